@@ -1,0 +1,33 @@
+"""Forward maps, Jacobians and scans for inverse coefficient problems in elliptic PDEs.
+
+The names in `__all__`, `fastpix.plot` and `fastpix.interop` are public; every other module is private.
+Each name is imported on first use, so `import fastpix` loads neither numba nor MKL.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "1.0.0"
+
+if _TYPE_CHECKING:
+    from fastpix._checks import AccuracyWarning as AccuracyWarning
+
+_HOME = {
+    "AccuracyWarning": "_checks",
+}
+_SUBMODULES = ("interop", "plot")
+
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> object:
+    if name in _SUBMODULES:
+        return _import_module(f"{__name__}.{name}")
+    if name not in _HOME:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(_import_module(f"{__name__}.{_HOME[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES, "__version__"]

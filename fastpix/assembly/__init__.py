@@ -1,0 +1,1 @@
+"""Element kernels, pixel buffers, loads and sensors."""

@@ -1,0 +1,1 @@
+"""Meshes: the container, its generators and its files."""

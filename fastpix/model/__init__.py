@@ -1,0 +1,1 @@
+"""Models, states, condensation, scans and derivative kernels."""

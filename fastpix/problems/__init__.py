@@ -1,0 +1,1 @@
+"""Diffusion and electrical impedance tomography: from a mesh to a model."""

@@ -1,0 +1,1 @@
+"""PARDISO, SuperLU and the pixel tree, behind one protocol."""
