@@ -1,0 +1,21 @@
+"""Checks of the sizes that callers ask generators for."""
+
+from typing import Any
+
+from fastpix import _checks
+
+_BYTES_PER_CELL = {2: 160, 3: 200}  # at the peak of building a Mesh
+
+
+def require_cells(cells: float, dim: int, remedy: str) -> None:
+    """Refuse a mesh that 32-bit indices or the memory cannot hold."""
+    cells = min(cells, 1e300)  # a Python integer may be past the range of floats
+    _checks.require_index(cells, "the number of cells", remedy)
+    _checks.require_memory(cells * _BYTES_PER_CELL[dim], f"a mesh of {cells:.3g} cells", remedy)
+
+
+def counts(value: Any, name: str, dim: int) -> tuple[int, ...]:
+    """One positive whole number per axis."""
+    if not hasattr(value, "__len__") or getattr(value, "ndim", 1) != 1 or len(value) != dim:
+        raise ValueError(f"{name} must be {dim} whole numbers, one per axis, got {value!r}")
+    return tuple(_checks.count(n, f"{name}[{k}]") for k, n in enumerate(value))
