@@ -1,0 +1,260 @@
+"""Sums, renumberings and global matrices of pixel buffers. No function here changes its input."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastpix import _checks
+from fastpix._jit import helper, kernel
+from fastpix._types import Floats, Ints
+from fastpix.assembly.buffers import Buffers
+
+
+def empty(count: int = 1) -> Buffers:
+    """`count` terms that are zero."""
+    return Buffers(
+        np.zeros(count + 1, np.int64),
+        np.zeros(0, np.int32),
+        np.zeros(1, np.int64),
+        np.zeros(0, np.int32),
+        np.zeros(0),
+    )
+
+
+def allocate(count: int, rows: int, entries: int) -> Buffers:
+    """Room for a kernel to write `count` terms. Pages that it never touches cost no memory."""
+    out = Buffers(
+        np.empty(count + 1, np.int64),
+        np.empty(rows, np.int32),
+        np.empty(rows + 1, np.int64),
+        np.empty(entries, np.int32),
+        np.empty(entries),
+    )
+    out.start[0] = out.indptr[0] = 0
+    return out
+
+
+def trim(out: Buffers) -> Buffers:
+    """Give back, in place, the room from `allocate` that was not used. No views of it may exist."""
+    rows = int(out.start[-1])
+    entries = int(out.indptr[rows])
+    for array, size in zip(out[1:], (rows, rows + 1, entries, entries), strict=True):
+        array.resize(size, refcheck=False)
+    return out
+
+
+def concatenate(parts: Sequence[Buffers]) -> Buffers:
+    """The terms of all `parts`, in order."""
+    rows = np.cumsum([0] + [len(part.dofs) for part in parts])
+    entries = np.cumsum([0] + [len(part.cols) for part in parts])
+    zero = empty(0)
+    return Buffers(
+        np.concatenate([zero.start] + [part.start[1:] + rows[i] for i, part in enumerate(parts)]),
+        np.concatenate([zero.dofs] + [part.dofs for part in parts]),
+        np.concatenate([zero.indptr] + [part.indptr[1:] + entries[i] for i, part in enumerate(parts)]),
+        np.concatenate([zero.cols] + [part.cols for part in parts]),
+        np.concatenate([zero.values] + [part.values for part in parts]),
+    )
+
+
+def bucket(keys: Ints, count: int) -> tuple[Ints, Ints]:
+    """A stable counting sort: key k < count sits at order[first[k]:first[k + 1]]. Negative keys are left out."""
+    first = np.zeros(count + 2, np.int64)
+    order = np.empty(len(keys), np.int32)
+    _bucket(frozen(np.ascontiguousarray(keys, np.int32)), first, order)
+    return first[:-1], order[: first[-1]]
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only view. numba compiles apart for read-only arrays, so mixed callers all pass these."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+@kernel
+def _bucket(keys: Ints, first: Ints, order: Ints) -> None:
+    for i in range(len(keys)):
+        if keys[i] >= 0:
+            first[keys[i] + 2] += 1
+    for k in range(2, len(first)):
+        first[k] += first[k - 1]
+    for i in range(len(keys)):
+        if keys[i] >= 0:
+            order[first[keys[i] + 1]] = i
+            first[keys[i] + 1] += 1
+
+
+def regroup(terms: Buffers, group: Ints, scale: Floats, count: int) -> Buffers:
+    """`count` terms, of which term g is Σ scale[i]·term i over group[i] = g. Group −1 drops a term."""
+    rows = len(terms.dofs)
+    size = int(terms.dofs.max(initial=-1)) + 1
+    out = allocate(count, rows, len(terms.cols))
+    first, order = bucket(group, count)
+    row_of, entry_of, head = np.full((3, size), -1, np.int64)
+    link, owner = np.empty((2, rows), np.int32)
+    _regroup(terms, first, order, np.array(scale, np.float64), row_of, entry_of, head, link, owner, out)
+    return trim(out)
+
+
+@kernel
+def _regroup(
+    terms: Buffers,
+    first: Ints,
+    order: Ints,
+    scale: Floats,
+    row_of: Ints,
+    entry_of: Ints,
+    head: Ints,
+    link: Ints,
+    owner: Ints,
+    out: Buffers,
+) -> None:
+    # Rows and entries of `out` only count up, so a marker below the current term or row is stale.
+    start, dofs, indptr, cols, values = terms
+    new_start, new_dofs, new_indptr, new_cols, new_values = out
+    rows = entries = np.int64(0)
+    for g in range(len(first) - 1):
+        base = rows
+        for k in range(first[g], first[g + 1]):
+            i = order[k]
+            for r in range(start[i], start[i + 1]):
+                j = dofs[r]
+                if row_of[j] < base:
+                    row_of[j] = rows
+                    new_dofs[rows] = j
+                    head[j] = -1
+                    rows += 1
+                link[r] = head[j]
+                head[j] = r
+                owner[r] = i
+        for row in range(base, rows):
+            r = head[new_dofs[row]]
+            while r >= 0:
+                i = owner[r]
+                for e in range(indptr[r], indptr[r + 1]):
+                    j = dofs[start[i] + cols[e]]
+                    if entry_of[j] < new_indptr[row]:
+                        entry_of[j] = entries
+                        new_cols[entries] = row_of[j] - base
+                        new_values[entries] = 0.0
+                        entries += 1
+                    new_values[entry_of[j]] += scale[i] * values[e]
+                r = link[r]
+            new_indptr[row + 1] = entries
+        new_start[g + 1] = rows
+
+
+def renumber(terms: Buffers, new: Ints) -> Buffers:
+    """Unknown j becomes new[j], which repeats no number but −1: that drops its row and column."""
+    return with_rows(terms, np.asarray(new, np.int32)[terms.dofs])
+
+
+def with_rows(terms: Buffers, dofs: Ints) -> Buffers:
+    """The terms with row r on the unknown dofs[r], or left out with its column where that is −1."""
+    out = allocate(len(terms.start) - 1, len(dofs), len(terms.cols))
+    _compact(terms._replace(dofs=dofs), np.empty(len(dofs), np.int32), out)
+    return trim(out)
+
+
+@kernel
+def _compact(terms: Buffers, local: Ints, out: Buffers) -> None:
+    start, dofs, indptr, cols, values = terms
+    new_start, new_dofs, new_indptr, new_cols, new_values = out
+    rows = entries = np.int64(0)
+    for i in range(len(start) - 1):
+        base = start[i]
+        kept = 0
+        for r in range(base, start[i + 1]):
+            local[r] = -1
+            if dofs[r] >= 0:
+                local[r] = kept
+                kept += 1
+        for r in range(base, start[i + 1]):
+            if dofs[r] >= 0:
+                for e in range(indptr[r], indptr[r + 1]):
+                    col = local[base + cols[e]]
+                    if col >= 0:
+                        new_cols[entries] = col
+                        new_values[entries] = values[e]
+                        entries += 1
+                new_dofs[rows] = dofs[r]
+                rows += 1
+                new_indptr[rows] = entries
+        new_start[i + 1] = rows
+
+
+def pattern(terms: Buffers, size: int) -> tuple[Ints, Ints, Ints]:
+    """The sorted CSR pattern (indptr, indices) of the sum of all terms, and each entry's slot in it."""
+    entries = len(terms.cols)
+    _checks.require_index(entries, "the number of matrix entries", "use a coarser mesh or fewer pixels")
+    indptr = np.zeros(size + 1, np.int32)
+    indices, slots = np.empty(entries, np.int32), np.empty(entries, np.int32)
+    head, slot_of = np.full((2, size), -1, np.int32)
+    link, base = np.empty((2, len(terms.dofs)), np.int32)
+    _pattern(terms, head, link, base, slot_of, indptr, indices, slots)
+    indices.resize(indptr[-1], refcheck=False)
+    return indptr, indices, slots
+
+
+@helper
+def _sort(a: Ints, low: int, high: int) -> None:
+    # Shell's sort: plain insertion for the usual short row, and not quadratic for a long one.
+    gap = 1
+    while 9 * gap < high - low:
+        gap = 3 * gap + 1
+    while gap > 0:
+        for i in range(low + gap, high):
+            value = a[i]
+            k = i
+            while k - gap >= low and a[k - gap] > value:
+                a[k] = a[k - gap]
+                k -= gap
+            a[k] = value
+        gap //= 3
+
+
+@kernel
+def _pattern(
+    terms: Buffers, head: Ints, link: Ints, base: Ints, slot_of: Ints, ptr: Ints, indices: Ints, slots: Ints
+) -> None:
+    start, dofs, indptr, cols, _ = terms
+    for i in range(len(start) - 1):
+        for r in range(start[i], start[i + 1]):
+            base[r] = start[i]
+            link[r] = head[dofs[r]]
+            head[dofs[r]] = r
+    high = np.int64(0)
+    for row in range(len(head)):
+        low = high
+        r = head[row]
+        while r >= 0:
+            for e in range(indptr[r], indptr[r + 1]):
+                j = dofs[base[r] + cols[e]]
+                slots[e] = j
+                if slot_of[j] < low:
+                    slot_of[j] = high
+                    indices[high] = j
+                    high += 1
+            r = link[r]
+        _sort(indices, low, high)
+        for s in range(low, high):
+            slot_of[indices[s]] = s
+        r = head[row]
+        while r >= 0:
+            for e in range(indptr[r], indptr[r + 1]):
+                slots[e] = slot_of[slots[e]]
+            r = link[r]
+        ptr[row + 1] = high
+
+
+@kernel
+def combine(terms: Buffers, slots: Ints, sigma: Floats, out: Floats) -> None:
+    """Overwrite `out` with the CSR data of Σ sigma[i]·term i. `sigma` has one entry for every term."""
+    start, _, indptr, _, values = terms
+    for s in range(len(out)):
+        out[s] = 0.0
+    for i in range(len(start) - 1):
+        weight = sigma[i]
+        for e in range(np.uint64(indptr[start[i]]), np.uint64(indptr[start[i + 1]])):
+            out[np.uint32(slots[e])] += weight * values[e]
