@@ -12,11 +12,15 @@ __version__ = "1.0.0"
 if _TYPE_CHECKING:
     from fastpix._checks import AccuracyWarning as AccuracyWarning
     from fastpix.geometry.mesh import Mesh as Mesh
+    from fastpix.geometry.outlines import disk as disk
+    from fastpix.geometry.outlines import polygon as polygon
     from fastpix.geometry.square import unit_square as unit_square
     from fastpix.geometry.structured import box as box
     from fastpix.geometry.structured import rectangle as rectangle
 
 _HOME = {
+    "polygon": "geometry.outlines",
+    "disk": "geometry.outlines",
     "unit_square": "geometry.square",
     "box": "geometry.structured",
     "rectangle": "geometry.structured",

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fastpix import _checks
 from fastpix._types import Floats, Ints, lazy
-from fastpix.geometry import topology, validation
+from fastpix.geometry import grid as grids
+from fastpix.geometry import measures, refinement, selection, sizes, topology, validation
 
 _ELECTRODE = re.compile(r"\s*(?:ele[ck]trode|elec|e)[\s_#.:-]*[(\[]?([0-9]{1,18})[)\]]?\s*", re.IGNORECASE)
 
@@ -67,6 +70,80 @@ class Mesh:
                     "is ambiguous: list the electrodes by name"
                 )
         return tuple(names[number] for number in sorted(names))
+
+    @lazy
+    def centroids(self) -> Floats:
+        """The (C, d) centres of the cells."""
+        return _frozen(measures.centers(self.points, self.cells))
+
+    @lazy
+    def volumes(self) -> Floats:
+        """The (C,) areas or volumes of the cells."""
+        return _frozen(np.abs(measures.determinants(self.points.T, self.cells)) / math.factorial(self.dim))
+
+    def refine(self, times: int = 1) -> Mesh:
+        """Halve every edge, `times` times over. Points keep their numbers; pixels and names their places."""
+        times = _checks.count(times, "times", least=0)
+        children = 2 ** (self.dim * min(times, 300))
+        sizes.require_cells(len(self.cells) * children, self.dim, "refine fewer times")
+        points, cells, boundaries = self.points, self.cells, dict(self.boundaries)
+        for _ in range(times):
+            points, cells, boundaries = refinement.halve(points, cells, boundaries)
+        regions = {k: (v[:, None] * children + np.arange(children)).ravel() for k, v in self.regions.items()}
+        return Mesh(points, cells, self.pixels.repeat(children), regions, boundaries)
+
+    def with_pixels(
+        self,
+        labels: ArrayLike | None = None,
+        *,
+        regions: Iterable[str] | None = None,
+        grid: Sequence[int] | None = None,
+    ) -> Mesh:
+        """The same mesh with other pixels, given in one of three ways. With none, each cell is a pixel.
+
+        `labels` has one label per cell. `regions` names a region per pixel; cells in none of them form one
+        more. `grid=(px, py[, pz])` divides the bounding box: a cell joins the grid cell of its centroid, and
+        grid cells that get none are left out of the numbering.
+        """
+        if sum(way is not None for way in (labels, regions, grid)) > 1:
+            raise TypeError("give only one of labels, regions and grid")
+        if regions is not None:
+            labels = selection.region_labels(self.regions, regions, len(self.cells))
+        if grid is not None:
+            labels = grids.labels(self, sizes.counts(grid, "grid", self.dim))
+        return Mesh(self.points, self.cells, labels, self.regions, self.boundaries)
+
+    def with_regions(self, regions: Mapping[str, Callable[..., ArrayLike] | ArrayLike]) -> Mesh:
+        """The same mesh with these regions added or replaced.
+
+        Each is cell indices, or a function `f(x, y[, z])` of arrays that says which centroids are inside.
+        """
+        new = selection.choose(regions, "regions", self.points, self.cells, np.arange(len(self.cells)))
+        return Mesh(self.points, self.cells, self.pixels, {**self.regions, **new}, self.boundaries)
+
+    def with_boundaries(self, boundaries: Mapping[str, Callable[..., ArrayLike] | ArrayLike]) -> Mesh:
+        """The same mesh with these boundaries added or replaced.
+
+        Each is facets, or a function `f(x, y[, z])` of arrays that picks outer facets by their centres.
+        """
+        new = selection.choose(boundaries, "boundaries", self.points, self._outer_facets, self._outer_facets)
+        return Mesh(self.points, self.cells, self.pixels, self.regions, {**self.boundaries, **new})
+
+    def to_image(self, values: ArrayLike, shape: Sequence[int] | None = None) -> Floats:
+        """Pixel values (..., n) as an image (..., [z,] y, x) of the bounding box, NaN outside the mesh.
+
+        Row 0 is at the bottom. `shape` defaults to the pixels' own grid if they are one, and otherwise to
+        256 grid cells along the longest side (64 in 3D).
+        """
+        return grids.to_image(self, values, shape)
+
+    def from_image(self, image: ArrayLike) -> Floats:
+        """Each pixel's mean of an image that is laid out as by `to_image`, in any resolution."""
+        return grids.from_image(self, image)
+
+    @lazy
+    def _own_counts(self) -> tuple[int, ...] | None:
+        return grids.own_counts(self)
 
     @lazy
     def _edges(self) -> tuple[Ints, Ints]:

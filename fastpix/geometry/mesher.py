@@ -9,6 +9,7 @@ from fastpix._types import Floats, Ints
 
 # Cells of at most AREA·h² come out at about 1.2/h² points per unit area, as equilateral ones of edge h do.
 AREA = 0.65
+BYTES = 150  # per cell, that meshing takes beyond building the Mesh
 
 
 class Graph(NamedTuple):

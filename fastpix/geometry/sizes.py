@@ -7,11 +7,11 @@ from fastpix import _checks
 _BYTES_PER_CELL = {2: 160, 3: 200}  # at the peak of building a Mesh
 
 
-def require_cells(cells: float, dim: int, remedy: str) -> None:
-    """Refuse a mesh that 32-bit indices or the memory cannot hold."""
+def require_cells(cells: float, dim: int, remedy: str, extra: int = 0) -> None:
+    """Refuse a mesh that 32-bit indices or the memory cannot hold. `extra` is more bytes per cell."""
     cells = min(cells, 1e300)  # a Python integer may be past the range of floats
     _checks.require_index(cells, "the number of cells", remedy)
-    _checks.require_memory(cells * _BYTES_PER_CELL[dim], f"a mesh of {cells:.3g} cells", remedy)
+    _checks.require_memory(cells * (_BYTES_PER_CELL[dim] + extra), f"a mesh of {cells:.3g} cells", remedy)
 
 
 def counts(value: Any, name: str, dim: int) -> tuple[int, ...]:

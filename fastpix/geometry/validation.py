@@ -7,6 +7,7 @@ import numpy as np
 
 from fastpix import _checks
 from fastpix._types import Floats, Ints
+from fastpix.geometry.measures import determinants
 from fastpix.geometry.topology import FacetTable
 
 # How far rounding may have moved a point, relative to its largest coordinate.
@@ -34,7 +35,7 @@ def points_and_cells(points: Any, cells: Any) -> tuple[Floats, Ints]:
     if cells.shape[1] == 4 and points.shape[1] == 2:
         raise ValueError("cells has 4 columns but the points are 2D: split quadrilaterals into triangles")
     if cells.shape[1] == 3 and points.shape[1] == 3:
-        used = points[used_points(cells, len(points))]
+        used = points[_used_points(cells, len(points))]
         z = used[:, 2]
         if np.ptp(z) > 1e-12 * np.ptp(used[:, :2], axis=0).max() + ROUNDING * np.abs(z).max():
             raise ValueError(
@@ -45,7 +46,7 @@ def points_and_cells(points: Any, cells: Any) -> tuple[Floats, Ints]:
     return points, cells
 
 
-def used_points(cells: Ints, n_points: int) -> Ints:
+def _used_points(cells: Ints, n_points: int) -> Ints:
     """A mask of the points that belong to a cell."""
     used = np.zeros(n_points, bool)
     used[cells.ravel()] = True
@@ -68,20 +69,6 @@ def facet_table(points: Floats, cells: Ints) -> FacetTable:
     else:
         fault = f"cells {owners.tolist()} lie on the same side of their common facet {facet.tolist()}"
     raise ValueError(f"{fault}, so cells overlap: mend or remake the mesh{_one_based(cells)}")
-
-
-def determinants(axes: Floats, cells: Ints) -> Floats:
-    """d! times each cell's signed volume. `axes` is (d, P)."""
-    corners = axes.take(cells.T, axis=1)
-    e = corners[:, 1:] - corners[:, :1]
-    if len(axes) == 2:
-        return e[0, 0] * e[1, 1] - e[0, 1] * e[1, 0]
-    x, y, z = e
-    return (
-        x[0] * (y[1] * z[2] - y[2] * z[1])
-        + x[1] * (y[2] * z[0] - y[0] * z[2])
-        + x[2] * (y[0] * z[1] - y[1] * z[0])
-    )
 
 
 def _negative(points: Floats, cells: Ints) -> Ints:

@@ -1,0 +1,23 @@
+"""Centres and volumes of simplices."""
+
+from fastpix._types import Floats, Ints
+
+
+def centers(points: Floats, simplices: Ints) -> Floats:
+    """The mean of each simplex's corners, exact in a coordinate that they all share."""
+    first = points[simplices[:, 0]]
+    return first + sum(points[corner] - first for corner in simplices.T[1:]) / simplices.shape[1]
+
+
+def determinants(axes: Floats, cells: Ints) -> Floats:
+    """d! times each cell's signed volume. `axes` is (d, P)."""
+    corners = axes.take(cells.T, axis=1)
+    e = corners[:, 1:] - corners[:, :1]
+    if len(axes) == 2:
+        return e[0, 0] * e[1, 1] - e[0, 1] * e[1, 0]
+    x, y, z = e
+    return (
+        x[0] * (y[1] * z[2] - y[2] * z[1])
+        + x[1] * (y[2] * z[0] - y[0] * z[2])
+        + x[2] * (y[0] * z[1] - y[1] * z[0])
+    )
