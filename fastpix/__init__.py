@@ -11,6 +11,8 @@ __version__ = "1.0.0"
 
 if _TYPE_CHECKING:
     from fastpix._checks import AccuracyWarning as AccuracyWarning
+    from fastpix.geometry.files import read_mesh as read_mesh
+    from fastpix.geometry.files.vtu import write_vtu as write_vtu
     from fastpix.geometry.mesh import Mesh as Mesh
     from fastpix.geometry.outlines import disk as disk
     from fastpix.geometry.outlines import polygon as polygon
@@ -19,6 +21,8 @@ if _TYPE_CHECKING:
     from fastpix.geometry.structured import rectangle as rectangle
 
 _HOME = {
+    "read_mesh": "geometry.files",
+    "write_vtu": "geometry.files.vtu",
     "polygon": "geometry.outlines",
     "disk": "geometry.outlines",
     "unit_square": "geometry.square",

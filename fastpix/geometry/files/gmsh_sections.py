@@ -1,0 +1,87 @@
+"""The container of a Gmsh file: sections that hold numbers, as text or in binary."""
+
+import codecs
+import re
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+EXPORT = "save it again with: gmsh FILE -save -format msh41 -o new.msh"
+_START = re.compile(rb"^[ \t]*\$([A-Za-z]\w*)[ \t\r]*\n", re.MULTILINE)
+
+
+def sections(content: bytes) -> Iterator[tuple[str, bytes]]:
+    """Each section's name and body."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16", "replace").encode()
+    content = content.removeprefix(codecs.BOM_UTF8)
+    if b"\n" not in content:
+        content = content.replace(b"\r", b"\n")
+    position = 0
+    while start := _START.search(content, position):
+        name = start[1].decode()
+        if name == "NOD":
+            raise ValueError(f"it is in Gmsh's format 1: {EXPORT}")
+        end = content.find(b"$End" + start[1], start.end())
+        if end < 0:
+            raise ValueError(f"it is truncated or damaged, since ${name} has no $End{name}: export it again")
+        yield name, content[start.end() : end]
+        position = end + 1
+
+
+class Numbers:
+    """The numbers of one section, taken in order. Nothing is allocated for a count that is not there.
+
+    Kinds are "i" for C's int, "u" for size_t and "f" for double.
+    """
+
+    def __init__(self, name: str, body: bytes, binary: dict[str, np.dtype] | None) -> None:
+        self.name, self.binary, self.position = name, binary, 0
+        self.data = np.frombuffer(body, np.uint8) if binary else self._parse(body)
+
+    def _parse(self, body: bytes) -> np.ndarray:
+        try:
+            with warnings.catch_warnings(action="error", category=DeprecationWarning):
+                return np.fromstring(body, sep=" ") if body.strip() else np.empty(0)
+        except (ValueError, DeprecationWarning):
+            word = re.search(rb"(?<!\S)(?![+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?(?!\S))\S+", body)
+            shown = word[0][:30].decode("latin-1") if word else ""
+            raise self.damaged(f"holds {shown!r}, which is not a number") from None
+
+    def damaged(self, fault: str) -> ValueError:
+        return ValueError(f"it is damaged, since ${self.name} {fault}: export it again")
+
+    def raw(self, count: int, size: int) -> np.ndarray:
+        """The next `count` items, each of `size` bytes or, in text, numbers."""
+        if not 0 <= count * size <= len(self.data) - self.position:
+            raise self.damaged(f"ends before the {count:,} entries that it declares")
+        self.position += count * size
+        return self.data[self.position - count * size : self.position]
+
+    def take(self, kind: str, count: int) -> np.ndarray:
+        """The next `count` numbers, as float64 or int64."""
+        if self.binary:
+            values = self.raw(count, self.binary[kind].itemsize).view(self.binary[kind])
+        else:
+            values = self.raw(count, 1)
+        return values.astype(np.float64) if kind == "f" else self.whole(values)
+
+    def count(self) -> int:
+        """The next size."""
+        value = int(self.take("u", 1)[0])
+        if value < 0:
+            raise self.damaged(f"declares the size {value}")
+        return value
+
+    def whole(self, values: np.ndarray) -> np.ndarray:
+        if values.dtype.kind == "f":
+            good = (np.abs(values) < 2**53) & (values == np.rint(values))
+            if not good.all():
+                raise self.damaged(f"holds {values.flat[good.argmin()]} in place of a size or a tag")
+        return values.astype(np.int64)
+
+    def finish(self) -> None:
+        rest = self.data[self.position :]
+        if rest.tobytes().strip() if self.binary else len(rest):
+            raise self.damaged("holds more entries than it declares")
