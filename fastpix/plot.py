@@ -132,15 +132,18 @@ def scan(
     ticks, values = [t[order] for t, order in zip(ticks, orders, strict=True)], values[np.ix_(*orders)]
     ax = _axes(ax)
     if len(grid) == 1:
-        ax.plot(ticks[0], values.reshape(shape[0], -1), **({"marker": "o"} if shape == (1,) else {}) | style)
+        if shape == (1,):
+            style.setdefault("marker", "o")
+        ax.plot(ticks[0], values.reshape(shape[0], -1), **style)
     else:
         drawn = ax.contourf(*ticks, values.reshape(shape).T, **{"levels": 24, **style})
         if colorbar:
             ax.figure.colorbar(drawn, ax=ax)
-    for key, set_label in zip(grid, (ax.set_xlabel, ax.set_ylabel), strict=False):
+    for key, axis in zip(grid, (ax.xaxis, ax.yaxis), strict=False):
         group = list(key) if isinstance(key, Sequence) else [key]
         terms = [rf"\sigma_{{{i}}}" for i in group]
-        set_label("$" + " = ".join(terms if len(terms) <= 4 else [*terms[:2], r"\dots", terms[-1]]) + "$")
+        shown = terms if len(terms) <= 4 else [*terms[:2], r"\dots", terms[-1]]
+        axis.set_label_text(f"${' = '.join(shown)}$")
     return ax
 
 
@@ -149,7 +152,7 @@ def _matplotlib(module: str) -> Any:
 
 
 def _axes(ax: Axes | None) -> Axes:
-    return _matplotlib("pyplot").subplots(layout="constrained")[1] if ax is None else ax
+    return _matplotlib("pyplot").subplots(layout="compressed")[1] if ax is None else ax
 
 
 def _require_flat(mesh: Mesh) -> None:
@@ -190,7 +193,10 @@ def _spot(mesh: Mesh, cells: Ints, aside: float) -> Floats:
     """A place on `cells`: near their middle, or the fraction `aside` of the way to their lower left."""
     x = mesh.centroids[cells]
     middle = np.average(x, axis=0, weights=mesh.volumes[cells])
-    return _nearest(x, middle + aside * (x.min(axis=0) - middle))
+    target = middle + aside * (x.min(axis=0) - middle)
+    z = (mesh.points[mesh.cells[cells]] - target) @ [1, 1j]
+    turns = (z.conj() * np.roll(z, 1, axis=1)).imag  # all of one sign in a cell that holds the target
+    return target if (turns.min(axis=1) * turns.max(axis=1) >= 0).any() else _nearest(x, target)
 
 
 def _normal(mesh: Mesh, facets: Ints) -> complex:

@@ -16,7 +16,7 @@ from fastpix.geometry.mesh import Mesh
 from fastpix.geometry.mesher import Graph
 
 _TOLERANCE = 1e-6  # of the long side: points and lines that are closer are the same
-_SPARE_POINTS = 200_000  # that narrow features may cost, beyond what h asks for
+_SPARE_POINTS = 100_000  # that narrow features may cost, beyond what h asks for
 
 
 class Frame:
@@ -91,11 +91,12 @@ def interior(frame: Frame, regions: Any, pixels: Any) -> Interior:
     rings = {k: frame.ring(v, f"regions[{k!r}]") for k, v in validation.named(regions, "regions")}
     if pixels is None:
         return Interior(rings, [], [])
-    if not np.iterable(pixels) or not len(pixels := list(pixels)):
+    items = list(pixels) if np.iterable(pixels) else []
+    if not items:
         raise ValueError(f"pixels must be a grid (px, py) or a list of polygons, got {pixels!r}")
-    if np.iterable(pixels[0]):
-        return Interior(rings, [], [frame.ring(p, f"pixels[{k}]") for k, p in enumerate(pixels)])
-    counts = sizes.counts(pixels, "pixels", 2)
+    if np.iterable(items[0]):
+        return Interior(rings, [], [frame.ring(p, f"pixels[{k}]") for k, p in enumerate(items)])
+    counts = sizes.counts(items, "pixels", 2)
     sizes.require_cells(4 * math.prod(counts), 2, "use fewer pixels", mesher.BYTES)
     if any(n > side / (10 * frame.tolerance) for n, side in zip(counts, frame.sides.tolist(), strict=True)):
         raise ValueError(f"the pixels of a {counts} grid are too narrow to mesh: use fewer")
@@ -114,18 +115,18 @@ def triangulate(
     if graph is None:
         raise ValueError("the outline, regions and pixels nearly coincide in too many ways: simplify them")
     rim, domain = _domain(frame, graph, len(rings) - 1)
-    lines = shapely.linestrings(graph.points[graph.segments])
-    keep = np.r_[rim, np.flatnonzero((graph.marks == 0) & shapely.covers(domain, lines))]
+    within = shapely.contains_xy(domain, measures.centers(graph.points, graph.segments))
+    keep = np.r_[rim, np.flatnonzero((graph.marks == 0) & within)]
     graph = noding.subset(graph, keep[noding.distinct(graph.segments[keep])[0]])
 
     holes = [shapely.Polygon(r).buffer(-frame.tolerance / 4).point_on_surface() for r in domain.interiors]
-    budget = _SPARE_POINTS + 3 * (domain.area / h**2 + len(graph.points))
+    budget = _SPARE_POINTS + 3 * domain.area / h**2 + 10 * len(graph.points)
     made, cells = mesher.triangulate(graph, h, 2 * budget, shapely.get_coordinates(holes), split_rim)
     if len(made.points) > len(graph.points) + budget:
         crowd = cells[np.argsort(measures.determinants(made.points.T, cells))[len(cells) // 4], 0]
         raise ValueError(
             f"lines run so close together near {frame.place(made.points[crowd])} that the gap needs over "
-            f"{budget:.1g} points: make them coincide or move them apart"
+            f"{budget:,.0f} points: make them coincide or move them apart"
         )
     return made, cells
 

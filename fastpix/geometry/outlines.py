@@ -55,7 +55,7 @@ def disk(
     widths = rim.widths(width, len(angles), length, frame.unit)
     centers = (first + (-angles if clockwise else angles)) % _TURN * r
     arcs = rim.Arcs(np.arange(1, len(angles) + 1), centers - widths / 2, widths)
-    step = min(h, length / 16)
+    step = min(h, length / 24)  # steps may be stretched by half, so no edge is longer than a 16-gon's
     edges = rim.end_edges(arcs, length, step, grading, frame.tolerance, frame.unit)
 
     # Grid lines end on the circle itself, and the mesh reaches the four sides of the grid.

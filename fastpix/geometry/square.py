@@ -25,7 +25,7 @@ def unit_square(nx: int, h: float | None = None) -> Mesh:
     nx = _checks.count(nx, "nx")
     sizes.require_cells(2 * nx * nx, 2, "use a smaller nx")
     step = 1 / 20 if h is None else min(_checks.positive(h, "h") * nx, 1.0)  # in pixels
-    sizes.require_cells(2.4 * (nx / step) * (nx / step), 2, "use a larger h or a smaller nx")
+    sizes.require_cells(2.4 * (nx / step) * (nx / step), 2, "use a larger h or a smaller nx", mesher.BYTES)
     m = round(1 / step)
 
     # Two pixels are meshed, one with a disc and one without, and copied. Points on pixel edges lie on a

@@ -52,7 +52,7 @@ def _structured(
     points = np.stack(np.meshgrid(*ticks[::-1], indexing="ij", copy=False)[::-1], axis=-1)
     index = np.arange(points.size // d, dtype=np.int32).reshape(points.shape[:-1])
     boundaries = {
-        name: _simplices(index.take(-(k % 2), axis=d - 1 - axis))
+        name: _simplices(np.moveaxis(index, d - 1 - axis, 0)[-(k % 2)])
         for k, (name, axis) in enumerate(sides.items())
     }
     return Mesh(points.reshape(-1, d), _simplices(index), labels, boundaries=boundaries)

@@ -95,7 +95,7 @@ class FacetTable:
         """A number for each row that is the same for the same facet, or −1 if no cell has that facet."""
         columns, _ = sorted_columns(facets)
         at = np.searchsorted(self._keys, self._encode(columns) << 1).clip(max=len(self._keys) - 1)
-        found = (columns == self._decode(self._keys[at] >> 1).T).all(axis=0)
+        found = np.equal(self._decode(self._keys[at] >> 1).T, columns).all(axis=0)
         return np.where(found, at, -1)
 
     def _encode(self, columns: Sequence[Ints]) -> Ints:

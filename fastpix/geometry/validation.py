@@ -111,10 +111,10 @@ def pixel_labels(pixels: Any, n_cells: int) -> Ints:
         given = given.astype(np.int32)
     remedy = "renumber them with np.unique(pixels, return_inverse=True)[1]"
     if given.min() < 0:
-        raise ValueError(f"{_checks.entry('pixels', given, given.argmin())}, but labels start at 0: {remedy}")
+        raise ValueError(f"pixels[{given.argmin()}] is {given.min()}, but labels start at 0: {remedy}")
     if float(given.max()) > n_cells:
         raise ValueError(
-            f"{_checks.entry('pixels', given, given.argmax())}, but there are only {n_cells} cells, "
+            f"pixels[{given.argmax()}] is {given.max()}, but there are only {n_cells} cells, "
             f"so the labels have gaps: {remedy}"
         )
     labels = _checks.indices(given, "pixels", n_cells + 1, "labels")

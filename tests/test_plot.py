@@ -1,0 +1,99 @@
+import sys
+
+import numpy as np
+import pytest
+
+import fastpix as fp
+
+plt = pytest.importorskip("matplotlib.pyplot")
+plt.switch_backend("agg")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def gray(ax, x, y):
+    """The drawn brightness, 0 to 1, at a position in data coordinates."""
+    ax.figure.canvas.draw()
+    column, row = ax.transData.transform((x, y))
+    return np.asarray(ax.figure.canvas.buffer_rgba())[-int(row) - 1, int(column), 0] / 255
+
+
+def test_mesh_labels_lie_on_what_they_name():
+    mesh = fp.unit_square(3, 0.05).with_boundaries({"E1": lambda x, y: x == 0})
+    ax = plt.subplots()[1]
+    assert fp.plot.mesh(mesh, ax=ax) is ax and len(plt.get_fignums()) == 1
+    ax.figure.canvas.draw()
+    at = {text.get_text(): np.array(text.xy) for text in ax.texts}
+    assert [int((3 * at[str(k)]).astype(int) @ [1, 3]) for k in range(9)] == list(range(9))
+    np.testing.assert_allclose(at["D5"], (5 / 6, 1 / 2))
+    assert at["E1"][0] == 0
+    assert not fp.plot.mesh(mesh, labels=False).texts
+    assert len(fp.plot.mesh(fp.disk(h=0.2, electrodes=8)).texts) == 8
+
+
+def test_pixels_are_drawn_in_place():
+    mesh = fp.rectangle(2, 2, pixels=(2, 2))
+    mesh = fp.Mesh([*mesh.points, (50, 50)], mesh.cells, mesh.pixels)
+    ax = fp.plot.pixels(mesh, [0, 0.25, 0.5, np.nan], cmap="gray", vmin=0, vmax=1)
+    shades = [gray(ax, x, y) for y in (0.2, 0.7) for x in (0.3, 0.8)]
+    np.testing.assert_allclose(shades, [0, 0.25, 0.5, 1], atol=0.01)
+    assert ax.get_xlim() == (0, 1) and len(ax.figure.axes) == 2
+
+
+def test_field_is_drawn_in_place():
+    mesh = fp.rectangle(4, 4)
+    values = mesh.points[:, 0].copy()
+    values[-1] = np.nan
+    ax = fp.plot.field(mesh, values, colorbar=False, cmap="gray", levels=np.linspace(0, 1, 51))
+    np.testing.assert_allclose(
+        [gray(ax, 0.21, 0.9), gray(ax, 0.61, 0.1), gray(ax, 0.8, 0.9)], [0.21, 0.61, 1], atol=0.02
+    )
+    assert len(ax.figure.axes) == 1
+    assert gray(fp.plot.field(mesh, np.zeros(25)), 0.4, 0.5) < 1
+
+
+def test_scan_curves():
+    ax = fp.plot.scan({(1, 2): [3, 1, 2]}, np.arange(12).reshape(3, 2, 2))
+    assert len(ax.lines) == 4 and ax.lines[1].get_xydata().tolist() == [[1, 5], [2, 9], [3, 1]]
+    assert ax.get_xlabel() == r"$\sigma_{1} = \sigma_{2}$"
+    ax = fp.plot.scan({tuple(range(9)): [1]}, [2])
+    ax.figure.canvas.draw()
+    assert ax.lines[0].get_marker() == "o"
+
+
+def test_scan_contours_have_the_first_key_along_x():
+    s, t = np.linspace(1, 0, 5), np.linspace(2, 3, 4)
+    ax = fp.plot.scan({3: s, 5: t}, s[:, None] + 0 * t, cmap="gray", levels=np.linspace(0, 1, 51))
+    assert gray(ax, 0.21, 2.9) == pytest.approx(0.21, abs=0.02)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == (r"$\sigma_{3}$", r"$\sigma_{5}$")
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: fp.plot.mesh(fp.box(1, 1, 1)), "only 2D"),
+        (lambda: fp.plot.pixels(fp.box(1, 1, 1), np.ones(6)), "only 2D"),
+        (lambda: fp.plot.field(fp.box(1, 1, 1), np.ones(8)), "only 2D"),
+        (lambda: fp.plot.pixels(fp.rectangle(1, 1), np.ones(4)), r"per pixel, shape \(2,\)"),
+        (lambda: fp.plot.field(fp.rectangle(1, 1), np.ones((3, 4))), "per point.*pick one"),
+        (lambda: fp.plot.field(fp.rectangle(1, 1), np.full(4, np.nan)), "nothing to draw"),
+        (lambda: fp.plot.scan({0: [1, 2]}, np.ones(3)), "grid's axes"),
+        (lambda: fp.plot.scan({0: [1, 2], 1: [1, 2]}, np.ones((2, 2, 3))), "pick one reading"),
+        (lambda: fp.plot.scan({0: [1, 2], 1: [1]}, np.ones((2, 1))), "2 or more values"),
+        (lambda: fp.plot.scan({0: [1], 1: [1], 2: [1]}, np.ones((1, 1, 1))), "one or two parameters"),
+    ],
+)
+def test_refusals_open_no_figure(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+    assert not plt.get_fignums()
+
+
+def test_without_matplotlib(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"\[plot\]"):
+        fp.plot.mesh(fp.rectangle(1, 1))
