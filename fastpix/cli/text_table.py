@@ -19,7 +19,9 @@ Row = tuple[int, list[str]]  # a line's number, from 1, and its fields
 
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++(?:[.,][0-9]*+)?|[.,][0-9]++)(?:[eEdD][+-]?[0-9]++)?")
 # What a number turns into when it is mistyped or missing
-_SPOILED = re.compile(r"\W*+\d.*|\w?\d*+[.,]\d.*|\W+|[+-]?(?:nan|inf\w*|n/?a|null|none|missing)|#.*", re.I)
+_SPOILED = re.compile(
+    r"\W*+\d.*|(?:.*[\s=])?\w?\d*+[.,]\d.*|\W+|[+-]?(?:nan|inf|infinity|n/?a|null|none|missing)|#.*", re.I
+)
 _COMMENT = re.compile(r"[#%](?!N/A|NV\b|[A-Z/0]+[!?]|#+(?:[,;\t]|$)|\d)|#+$")
 _BLANK = re.compile(r'[\s,;|"]*')
 _THOUSANDS = re.compile(r"\+?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -115,8 +117,22 @@ def _check_headings(above: list[tuple[int, str]], separator: str, first: list[st
                 raise ValueError(
                     f"line {number} heads the first column {names[0]!r}, as an index: {_DROP_INDEX}"
                 )
+            _check_column_order(number, names)
             headed = True
     return headed
+
+
+def _check_column_order(number: int, names: list[str]) -> None:
+    """Columns count by position, so refuse a header that numbers them otherwise, as s1, s10, s2."""
+    parts = [re.fullmatch(r"(\D++)([0-9]{1,9})\D*+", name) for name in names if name]
+    numbered = [part for part in parts if part]
+    if len(numbered) == len(parts) and len({part[1] for part in numbered}) == 1:
+        for before, after in itertools.pairwise(numbered):
+            if int(after[2]) < int(before[2]):
+                raise ValueError(
+                    f"line {number} has {after[0][:40]!r} after {before[0][:40]!r}, but columns are taken by "
+                    "position: sort them, or remove the header"
+                )
 
 
 def _check_heading(number: int, line: str, separator: str, width: int, headed: bool) -> None:
@@ -163,23 +179,22 @@ def _parse_clean(lines: list[str], separator: str, first: list[str], n: int) -> 
 
 
 def _parse_rows(rows: list[Row], separator: str, n: int) -> Floats:
-    margin = min(next((i for i, field in enumerate(fields) if field), 0) for _, fields in rows)
-    rows = [(number, fields[margin:]) for number, fields in rows]
-    width = len(rows[0][1])
-    if width > 1 and width != n and (len(rows) > 1 or width == n + 1):
-        for start in (0, 1):
-            if all(fields[:1] == [str(start + i)] for i, (_, fields) in enumerate(rows)):
-                raise ValueError(
-                    f"line {rows[0][0]} has {width} values for a model of {n}, and the first column counts "
-                    f"from {start} like an index: {_DROP_INDEX}"
-                )
+    if any("" in fields for _, fields in rows):  # margins and spacer columns are empty from top to bottom
+        used = {i for _, fields in rows for i, field in enumerate(fields) if field}
+        rows = [(number, [field for i, field in enumerate(fields) if i in used]) for number, fields in rows]
+    _check_index_column(rows, n)
     if separator == "," and n in (1, len(rows)):
         rows = _rejoin_decimal_commas(rows, n)
-        width = len(rows[0][1])
+    width = len(rows[0][1])
     for number, fields in rows:
         for field in fields:
             if not _NUMBER.fullmatch(field):
                 raise ValueError(_not_a_number(number, field))
+    if 1 < len(rows) != n > 1 and all(len(fields) == 1 for _, fields in rows):
+        raise ValueError(
+            f"lines {rows[0][0]} to {rows[-1][0]} are a column of {len(rows)} values, "
+            f"but the model takes {n}: save one σ a row"
+        )
     for number, fields in rows:
         if len(fields) != n and (len(rows) != n or len(fields) != width or n == width):
             raise ValueError(
@@ -190,6 +205,19 @@ def _parse_rows(rows: list[Row], separator: str, n: int) -> Floats:
             raise ValueError(f"line {rows[0][0]} has {width} values, but the model takes {n}: mend that row")
     _check_decimal_marks(rows, separator)
     return np.array([[_value(number, field) for field in fields] for number, fields in rows])
+
+
+def _check_index_column(rows: list[Row], n: int) -> None:
+    number, first = rows[0]
+    if len(first) < 2 or (len(rows) == 1 and len(first) != n + 1):
+        return
+    for start in (0,) if len(first) == n else (0, 1):
+        if all(len(row) == len(first) and row[0] == str(i) for i, (_, row) in enumerate(rows, start)):
+            comma = ", or write decimal commas as points" if len(first) == 2 else ""
+            raise ValueError(
+                f"from line {number} on, the first column counts {start}, {start + 1}, ... like an index: "
+                f"{_DROP_INDEX}{comma}"
+            )
 
 
 def _rejoin_decimal_commas(rows: list[Row], n: int) -> list[Row]:

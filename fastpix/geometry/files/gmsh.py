@@ -28,6 +28,8 @@ def read(file: Path) -> Mesh:
     """Points and cells keep the file's order."""
     bodies: dict[str, bytes] = {}
     for name, body in sections(file.read_bytes()):
+        if name == "ParametricNodes":
+            raise ValueError(f"it is in format 2.2 with parametric nodes: {EXPORT}")
         if name in _USED and bodies.setdefault(name, body).strip() != body.strip():
             raise ValueError(f"it has two different ${name} sections: save one mesh in a file")
     if "MeshFormat" not in bodies:

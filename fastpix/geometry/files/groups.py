@@ -49,6 +49,12 @@ def build(points: Floats, blocks: Sequence[Block], names: Names) -> Mesh:
             f"must be a {'curve' if dim == 2 else 'surface'}",
             UserWarning,
         )
+    elif names and not regions and not boundaries:
+        _checks.warn(
+            "the file names physical groups but puts no element in them, as Gmsh does with -save_all "
+            "in format 2.2: export it without that option, or in format 4.1",
+            UserWarning,
+        )
     return mesh
 
 

@@ -7,9 +7,10 @@ on while they renumber the cells, so a checksum of the cells goes with them.
 import base64
 import contextlib
 import io
+import tempfile
 import threading
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -33,10 +34,11 @@ _QUIET = threading.Lock()  # stderr belongs to the whole process
 def read(file: Path) -> Mesh:
     """The file's cells, with the groups that `write_vtu`, Gmsh or meshio stored."""
     meshio = _checks.optional("meshio", "io")
-    declared = _declared_cells(file.read_bytes())
+    root, appended = _markup(file.read_bytes())
+    declared = _declared_cells(root, file.stat().st_size)
     try:
-        with _QUIET, contextlib.redirect_stderr(io.StringIO()):
-            grid = meshio.vtu.read(file)  # meshio.read would print and exit
+        with _readable(file, root, appended) as source, _QUIET, contextlib.redirect_stderr(io.StringIO()):
+            grid = meshio.vtu.read(source)  # meshio.read would print and exit
     except MemoryError:
         raise
     except Exception as error:  # meshio has no one type for bad content
@@ -65,26 +67,57 @@ def read(file: Path) -> Mesh:
     return _with_stored_groups(mesh, grid.field_data) if _CHECKSUM in grid.field_data else mesh
 
 
-def _declared_cells(content: bytes) -> int:
-    """Check the XML around the arrays, before meshio expands them."""
-    markup, appended, rest = content.partition(b"<AppendedData")
+def _markup(content: bytes) -> tuple[ElementTree.Element, bytes]:
+    """The XML, and apart from it what follows "<AppendedData", which need not be XML."""
+    markup, mark, appended = content.partition(b"<AppendedData")
     if b"<VTKFile" not in markup or b"<!DOCTYPE" in markup:
-        raise ValueError("it is not a VTK XML file: export an unstructured grid (.vtu)")
-    if b"</VTKFile>" not in (rest if appended else markup):
+        raise ValueError("it is not a VTK XML file in UTF-8: export an unstructured grid (.vtu)")
+    if b"</VTKFile>" not in (appended if mark else markup):
         raise ValueError("it is truncated, since </VTKFile> is missing: copy or export it again")
     try:
-        root = ElementTree.fromstring(markup + b"</VTKFile>" if appended else markup)
-        pieces = root.findall("UnstructuredGrid/Piece")
-        sizes = [int(piece.attrib[key]) for piece in pieces for key in ("NumberOfPoints", "NumberOfCells")]
+        return ElementTree.fromstring(markup + b"</VTKFile>" if mark else markup), appended
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise ValueError(f"its XML is damaged ({str(error)[:100]}): export it again") from None
+
+
+@contextlib.contextmanager
+def _readable(file: Path, root: ElementTree.Element, appended: bytes) -> Iterator[Path]:
+    """`file`, or a copy with its raw appended arrays in line: meshio can take one of those for another."""
+    attributes, _, data = appended.partition(b">")
+    if b"raw" not in attributes:
+        yield file
+        return
+    data = data.partition(b"_")[2]
+    order: Any = "big" if root.get("byte_order") == "BigEndian" else "little"
+    word = 8 if root.get("header_type") == "UInt64" else 4
+    arrays = sorted(root.iterfind(".//DataArray[@format='appended']"), key=lambda a: int(a.attrib["offset"]))
+    offsets = [int(array.attrib.pop("offset")) for array in arrays]
+    for array, start, stop in zip(arrays, offsets, [*offsets[1:], len(data)], strict=True):
+        chunk = data[start:stop]
+        count = int.from_bytes(chunk[:word], order)  # of blocks if compressed, else of bytes
+        header = word * (3 + count if root.get("compressor") else 1)
+        array.set("format", "binary" if count else "ascii")
+        array.text = (
+            (base64.b64encode(chunk[:header]) + base64.b64encode(chunk[header:])).decode() if count else " "
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        ElementTree.ElementTree(root).write(copy := Path(folder, "inline.vtu"))
+        yield copy
+
+
+def _declared_cells(root: ElementTree.Element, file_size: int) -> int:
+    """Check the sizes before meshio expands the arrays."""
+    pieces = root.findall("UnstructuredGrid/Piece")
     if len(pieces) != 1:  # meshio would keep the last one only
         raise ValueError(
             f"it holds {len(pieces)} pieces of an unstructured grid, not one: "
             "in ParaView, apply Merge Blocks or Clean to Grid, and save as .vtu"
         )
-    points, cells = sizes
-    if not 0 <= min(sizes) <= max(sizes) <= min(_checks.MAX_INDEX, 1000 * len(content)):
+    try:
+        sizes = points, cells = [int(pieces[0].attrib[key]) for key in ("NumberOfPoints", "NumberOfCells")]
+    except (KeyError, ValueError):
+        raise ValueError("it does not declare its numbers of points and cells: export it again") from None
+    if not 0 <= min(sizes) <= max(sizes) <= min(_checks.MAX_INDEX, 1000 * file_size):
         raise ValueError(f"it declares {points:,} points and {cells:,} cells, which the file cannot hold")
     _checks.require_memory(100 * points + 300 * cells, f"a mesh of {cells:,} cells", "use a coarser one")
     return cells
