@@ -11,6 +11,10 @@ __version__ = "1.0.0"
 
 if _TYPE_CHECKING:
     from fastpix._checks import AccuracyWarning as AccuracyWarning
+    from fastpix.assembly.functionals import Integral as Integral
+    from fastpix.assembly.functionals import Point as Point
+    from fastpix.assembly.terms import Terms as Terms
+    from fastpix.assembly.terms import assemble as assemble
     from fastpix.geometry.files import read_mesh as read_mesh
     from fastpix.geometry.files.vtu import write_vtu as write_vtu
     from fastpix.geometry.mesh import Mesh as Mesh
@@ -19,8 +23,22 @@ if _TYPE_CHECKING:
     from fastpix.geometry.square import unit_square as unit_square
     from fastpix.geometry.structured import box as box
     from fastpix.geometry.structured import rectangle as rectangle
+    from fastpix.problems.diffusion import diffusion as diffusion
+    from fastpix.problems.eit import eit as eit
+    from fastpix.problems.patterns import adjacent_patterns as adjacent_patterns
+    from fastpix.problems.patterns import trigonometric_patterns as trigonometric_patterns
+    from fastpix.problems.patterns import undriven_pairs as undriven_pairs
 
 _HOME = {
+    "assemble": "assembly.terms",
+    "Terms": "assembly.terms",
+    "Integral": "assembly.functionals",
+    "Point": "assembly.functionals",
+    "diffusion": "problems.diffusion",
+    "eit": "problems.eit",
+    "adjacent_patterns": "problems.patterns",
+    "trigonometric_patterns": "problems.patterns",
+    "undriven_pairs": "problems.patterns",
     "read_mesh": "geometry.files",
     "write_vtu": "geometry.files.vtu",
     "polygon": "geometry.outlines",

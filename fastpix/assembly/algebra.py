@@ -3,11 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from fastpix import _checks
 from fastpix._jit import helper, kernel
 from fastpix._types import Floats, Ints
 from fastpix.assembly.buffers import Buffers
+
+_SHORT = 16  # the longest row that is sorted by counting
 
 
 def empty(count: int = 1) -> Buffers:
@@ -58,7 +61,7 @@ def concatenate(parts: Sequence[Buffers]) -> Buffers:
 
 
 def bucket(keys: Ints, count: int) -> tuple[Ints, Ints]:
-    """A stable counting sort: key k < count sits at order[first[k]:first[k + 1]]. Negative keys are left out."""
+    """A stable counting sort, without the negative keys: k < count sits at order[first[k]:first[k + 1]]."""
     first = np.zeros(count + 2, np.int64)
     order = np.empty(len(keys), np.int32)
     _bucket(frozen(np.ascontiguousarray(keys, np.int32)), first, order)
@@ -184,30 +187,49 @@ def _compact(terms: Buffers, local: Ints, out: Buffers) -> None:
         new_start[i + 1] = rows
 
 
+def congruence(terms: Buffers, T: sparse.csr_array) -> Buffers:
+    """The terms Tᵀ Bᵢ T, for the new unknowns x with u = T x."""
+    start, dofs, indptr, cols, values = terms
+    count, rows, size = len(start) - 1, len(dofs), T.shape[1]
+    # The buffer is one block-diagonal matrix, and T becomes one too: a column per term and new unknown.
+    term = np.repeat(np.arange(count), np.diff(start))
+    first = np.repeat(start[:-1].astype(np.int32), np.diff(indptr[start]))
+    blocks = sparse.csr_array((values, first + cols, indptr.astype(np.int32)), shape=(rows, rows))
+    own = T[dofs]
+    keys, column = np.unique(np.repeat(term, np.diff(own.indptr)) * size + own.indices, return_inverse=True)
+    own = sparse.csr_array((own.data, column.astype(np.int32), own.indptr), shape=(rows, len(keys)))
+    blocks = own.T.tocsr() @ (blocks @ own)
+    blocks = blocks + blocks.T
+    start = np.searchsorted(keys, np.arange(count + 1) * size).astype(np.int64)
+    indptr = blocks.indptr.astype(np.int64)
+    cols = (blocks.indices - np.repeat(start[:-1].astype(np.int32), np.diff(indptr[start]))).astype(np.int32)
+    dofs = np.where(np.diff(indptr) > 0, keys % size, -1).astype(np.int32)
+    return with_rows(Buffers(start, dofs, indptr, cols, blocks.data / 2), dofs)
+
+
 def pattern(terms: Buffers, size: int) -> tuple[Ints, Ints, Ints]:
     """The sorted CSR pattern (indptr, indices) of the sum of all terms, and each entry's slot in it."""
     entries = len(terms.cols)
     _checks.require_index(entries, "the number of matrix entries", "use a coarser mesh or fewer pixels")
     indptr = np.zeros(size + 1, np.int32)
     indices, slots = np.empty(entries, np.int32), np.empty(entries, np.int32)
-    head, slot_of = np.full((2, size), -1, np.int32)
-    link, base = np.empty((2, len(terms.dofs)), np.int32)
-    _pattern(terms, head, link, base, slot_of, indptr, indices, slots)
+    head, slot_of, found = np.zeros((3, size + _SHORT), np.uint32)
+    link, base = np.empty((2, len(terms.dofs)), np.uint32)
+    _pattern(terms, head[:size], link, base, slot_of, found, indptr, indices, slots)
     indices.resize(indptr[-1], refcheck=False)
     return indptr, indices, slots
 
 
 @helper
-def _sort(a: Ints, low: int, high: int) -> None:
-    # Shell's sort: plain insertion for the usual short row, and not quadratic for a long one.
-    gap = 1
-    while 9 * gap < high - low:
+def _sort(a: Ints, length: int) -> None:
+    gap = np.int64(1)  # Shell's sort
+    while 9 * gap < length:
         gap = 3 * gap + 1
     while gap > 0:
-        for i in range(low + gap, high):
+        for i in range(gap, length):
             value = a[i]
             k = i
-            while k - gap >= low and a[k - gap] > value:
+            while k >= gap and a[k - gap] > value:
                 a[k] = a[k - gap]
                 k -= gap
             a[k] = value
@@ -216,36 +238,56 @@ def _sort(a: Ints, low: int, high: int) -> None:
 
 @kernel
 def _pattern(
-    terms: Buffers, head: Ints, link: Ints, base: Ints, slot_of: Ints, ptr: Ints, indices: Ints, slots: Ints
+    terms: Buffers,
+    head: Ints,
+    link: Ints,
+    base: Ints,
+    slot_of: Ints,
+    found: Ints,
+    ptr: Ints,
+    indices: Ints,
+    slots: Ints,
 ) -> None:
+    # head and link list the buffer's rows on each unknown. They and slot_of count from 1.
+    # Indices are unsigned, which spares numba's test for negative ones.
     start, dofs, indptr, cols, _ = terms
+    zero, one = np.uint64(0), np.uint64(1)
     for i in range(len(start) - 1):
-        for r in range(start[i], start[i + 1]):
+        for r in range(np.uint64(start[i]), np.uint64(start[i + 1])):
+            j = np.uint32(dofs[r])
             base[r] = start[i]
-            link[r] = head[dofs[r]]
-            head[dofs[r]] = r
-    high = np.int64(0)
+            link[r] = head[j]
+            head[j] = r + one
+    low = zero
     for row in range(len(head)):
-        low = high
-        r = head[row]
-        while r >= 0:
-            for e in range(indptr[r], indptr[r + 1]):
-                j = dofs[base[r] + cols[e]]
-                slots[e] = j
-                if slot_of[j] < low:
-                    slot_of[j] = high
-                    indices[high] = j
-                    high += 1
-            r = link[r]
-        _sort(indices, low, high)
-        for s in range(low, high):
-            slot_of[indices[s]] = s
-        r = head[row]
-        while r >= 0:
-            for e in range(indptr[r], indptr[r + 1]):
-                slots[e] = slot_of[slots[e]]
-            r = link[r]
-        ptr[row + 1] = high
+        length, after = zero, head[row]
+        while after > zero:
+            r = after - one
+            for e in range(np.uint64(indptr[r]), np.uint64(indptr[after])):
+                j = np.uint32(dofs[base[r] + np.uint32(cols[e])])
+                slots[e] = found[length] = j
+                length += np.uint64(slot_of[j] <= low)
+                slot_of[j] = low + one
+            after = link[r]
+        short = length <= _SHORT
+        if not short:
+            _sort(found, np.int64(length))
+        for a in range(length):
+            j, slot = found[a], low
+            if short:  # counting the smaller columns needs no branch that could be mispredicted
+                for b in range(length):
+                    slot += np.uint64(found[b] < j)
+            else:
+                slot += a
+            indices[slot] = j
+            slot_of[j] = slot + one
+        after = head[row]
+        while after > zero:
+            for e in range(np.uint64(indptr[after - one]), np.uint64(indptr[after])):
+                slots[e] = slot_of[np.uint32(slots[e])] - one
+            after = link[after - one]
+        low += length
+        ptr[row + 1] = low
 
 
 @kernel

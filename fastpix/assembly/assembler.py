@@ -1,0 +1,140 @@
+"""Element matrices added straight into pixel buffers."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from fastpix import _checks, _threads
+from fastpix._jit import kernel
+from fastpix._types import Floats, Ints
+from fastpix.assembly import algebra, elements
+from fastpix.assembly.buffers import Buffers
+from fastpix.assembly.space import Space
+
+_CHUNK = 2**15  # entries of element matrices made at a time, so that they are still in cache when added
+_SHARE = 2**20  # entries that repay a thread
+_MOST_THREADS = 8  # each has markers for all unknowns, and memory bandwidth is used up by then
+
+
+def stiffness(space: Space, threads: int) -> Buffers:
+    """∫ ∇u·∇v over each pixel."""
+    mesh, compute = space.mesh, elements.stiffness_kernel(space)
+
+    def fill(which: Ints, out: Floats) -> None:
+        compute(mesh.points, mesh.cells, which, out)
+
+    return _sum(space.cells, mesh.pixels, mesh.n_pixels, space.size, fill, threads)
+
+
+def mass(space: Space, cells: Ints, weights: Floats, labels: Ints, count: int, threads: int) -> Buffers:
+    """`count` terms: term g is Σ weights[m]·∫ uv over the elements cells[m] with labels[m] = g.
+
+    The elements may be those of cells or of facets. Label −1 leaves one out.
+    """
+    corners = space.mesh.dim + (cells.shape[1] == space.cells.shape[1])
+    reference = elements.reference_mass(space, corners)
+    scale = weights * elements.measures(space, cells, corners)
+    return multiples(reference, scale, cells, labels, count, space.size, threads)
+
+
+def multiples(
+    reference: Floats, scale: Floats, cells: Ints, labels: Ints, count: int, size: int, threads: int
+) -> Buffers:
+    """Like `mass`, for the element matrices scale[m]·reference on unknowns below `size`."""
+
+    def fill(which: Ints, out: Floats) -> None:
+        np.multiply(scale[which, None, None], reference, out=out[: len(which)])
+
+    return _sum(cells, labels, count, size, fill, threads)
+
+
+def _sum(
+    cells: Ints, labels: Ints, count: int, size: int, fill: Callable[[Ints, Floats], None], threads: int
+) -> Buffers:
+    """Sum by label the matrices that fill(which, out) gives for the elements cells[which]."""
+    k = cells.shape[1]
+    _checks.require_index(len(cells) * k * k, "the number of element matrix entries", "use a coarser mesh")
+    cells = algebra.frozen(np.ascontiguousarray(cells).view(np.uint32))
+    first, order = algebra.bucket(labels, count)
+    # Chunk c is the terms cuts[c]:cuts[c + 1], and each thread takes a run of chunks.
+    inner = np.searchsorted(first, np.arange(0, len(order), _CHUNK // k**2)).tolist()
+    cuts = sorted({0, *inner, count})
+    chunks = len(cuts) - 1
+    shares = max(1, min(threads, _MOST_THREADS, chunks, len(order) * k * k // _SHARE))
+    parts = [algebra.empty(0)] * shares
+
+    def work(share: int) -> None:
+        own = cuts[chunks * share // shares : chunks * (share + 1) // shares + 1]
+        ends = first[own]
+        total, most = int(ends[-1] - ends[0]), int(np.diff(ends).max(initial=0))
+        out = algebra.allocate(own[-1] - own[0], total * k, total * k * k + 1)
+        matrices = np.empty((most, k, k))
+        row_of = np.zeros(size, np.uint32)
+        scratch = np.empty((4, most * k), np.uint32)
+        for low, high in itertools.pairwise(own):
+            which = order[first[low] : first[high]]
+            fill(which, matrices)
+            _add(cells, which, first[low : high + 1], matrices.ravel(), low - own[0], row_of, *scratch, out)
+        parts[share] = algebra.trim(out)
+
+    _threads.run(work, shares, shares)
+    return parts[0] if shares == 1 else algebra.concatenate(parts)
+
+
+@kernel
+def _add(
+    cells: Ints,
+    which: Ints,
+    first: Ints,
+    matrices: Floats,
+    done: int,
+    row_of: Ints,
+    local: Ints,
+    link: Ints,
+    head: Ints,
+    entry_of: Ints,
+    out: Buffers,
+) -> None:
+    # Append one term for each run first[i]:first[i + 1] of the elements to the `done` terms of `out`.
+    # Row a of element m is number h = m·k + a, and goes to the term's row local[h]; head and link list the
+    # h of each row. Markers count from 1 and only go up, so one from an earlier term or row is stale.
+    # Indices are unsigned, which spares numba's test for negative ones.
+    start, dofs, indptr, cols, values = out
+    zero, one, k = np.uint64(0), np.uint64(1), np.uint64(cells.shape[1])
+    rows = np.uint64(start[done])
+    entries = np.uint64(indptr[rows])
+    for i in range(len(first) - 1):
+        base = rows
+        for m in range(np.uint64(first[i] - first[0]), np.uint64(first[i + 1] - first[0])):
+            c = np.uint32(which[m])
+            for a in range(k):
+                j, h = cells[c, a], m * k + a
+                if row_of[j] <= base:
+                    dofs[rows] = j
+                    head[rows - base] = entry_of[rows - base] = 0
+                    rows += one
+                    row_of[j] = rows
+                row = row_of[j] - base - one
+                local[h] = row
+                link[h] = head[row]
+                head[row] = h + one
+        for row in range(rows - base):
+            low, after = entries, head[row]
+            while after > zero:
+                h = after - one
+                element = np.uint64(np.uint32(h) // np.uint32(k)) * k
+                for b in range(k):
+                    value = matrices[h * k + b]
+                    if value != 0.0:  # as it is opposite a right angle
+                        col = local[element + b]
+                        if entry_of[col] <= low:
+                            cols[entries] = col
+                            values[entries] = value
+                            entries += one
+                            entry_of[col] = entries
+                        else:
+                            values[entry_of[col] - one] += value
+                after = link[h]
+            indptr[base + row + one] = entries
+        start[done + i + 1] = rows

@@ -1,0 +1,72 @@
+"""The pixel matrices of a mesh, as users see them."""
+
+import operator
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from fastpix import _checks, _threads
+from fastpix._types import Floats, Ints, lazy
+from fastpix.assembly import algebra, assembler
+from fastpix.assembly.buffers import Buffers
+from fastpix.assembly.space import Space
+from fastpix.geometry.mesh import Mesh
+
+
+def assemble(mesh: Mesh, order: int = 1, *, threads: int | None = None) -> "Terms":
+    """The stiffness matrix ∫ ∇u·∇v of each pixel, before boundary conditions.
+
+    Row j belongs to point j. With `order=2` one row per edge follows, sorted by (lower end, higher end).
+    """
+    space = Space(mesh, order)
+    return Terms(assembler.stiffness(space, _threads.resolve(threads)), space.size)
+
+
+class Terms:
+    """The pixel matrices from `assemble`: `len(terms)`, `terms[i]`, iteration and `terms.matrix(sigma)`.
+
+    Every matrix is a new CSR array with sorted indices and no duplicates.
+    """
+
+    def __init__(self, buffers: Buffers, size: int) -> None:
+        self._buffers, self._size = buffers, size
+
+    def __len__(self) -> int:
+        return len(self._buffers.start) - 1
+
+    def __getitem__(self, pixel: int) -> sparse.csr_array:
+        try:
+            i = operator.index(pixel)
+        except TypeError:
+            raise TypeError(f"terms takes one pixel's index, got {pixel!r}") from None
+        if not -len(self) <= i < len(self):
+            raise IndexError(f"there is no pixel {i}: there are {len(self)}, numbered from 0")
+        start, dofs, indptr, cols, values = self._buffers
+        low, high = start[i % len(self)], start[i % len(self) + 1]
+        own, entries = dofs[low:high], slice(indptr[low], indptr[high])
+        rows = np.repeat(own, np.diff(indptr[low : high + 1]))
+        return sparse.csr_array((values[entries], (rows, own[cols[entries]])), shape=(self._size,) * 2)
+
+    def __iter__(self) -> Iterator[sparse.csr_array]:
+        return (self[i] for i in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"<Terms: {len(self)} matrices of shape ({self._size}, {self._size})>"
+
+    def matrix(self, sigma: ArrayLike) -> sparse.csr_array:
+        """Σ sigma[i]·terms[i], for any finite weights. The pattern is the same for all of them."""
+        weights: Floats = _checks.finite(sigma, "sigma")
+        if weights.shape != (len(self),):
+            raise ValueError(f"sigma must have shape ({len(self)},), one value a pixel, got {weights.shape}")
+        indptr, indices, slots = self._pattern
+        data = np.empty(len(indices))
+        algebra.combine(self._buffers, slots, weights, data)
+        matrix = sparse.csr_array((data, indices.copy(), indptr.copy()), shape=(self._size,) * 2)
+        matrix.has_canonical_format = True
+        return matrix
+
+    @lazy
+    def _pattern(self) -> tuple[Ints, Ints, Ints]:
+        return algebra.pattern(self._buffers, self._size)

@@ -1,0 +1,205 @@
+"""Stationary diffusion: −div(σ grad u) + a·u = f, with Dirichlet, Neumann and Robin conditions."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from fastpix import _checks, _threads
+from fastpix._types import Floats, Ints
+from fastpix.assembly import algebra, assembler, functionals
+from fastpix.assembly.buffers import Buffers
+from fastpix.assembly.space import Space
+from fastpix.geometry import topology
+from fastpix.geometry.mesh import Mesh
+from fastpix.model.model import Model
+from fastpix.model.problem import Problem
+from fastpix.problems import domain
+
+
+def diffusion(
+    mesh: Mesh,
+    loads: Any = None,
+    sensors: Any = None,
+    *,
+    dirichlet: str | Iterable[str] | None = None,
+    absorption: ArrayLike | Mapping[str, float | str] | None = None,
+    robin: float | str | Mapping[str, float | str] | None = None,
+    order: int = 1,
+    solver: str = "auto",
+    condense: bool | None = None,
+    threads: int | None = None,
+) -> Model:
+    """The model of −div(σ grad u) + absorption·u = load, with one σ a pixel. F[j, k] is sensor k under load j.
+
+    `loads` and `sensors` list names, `Integral`s, `Point`s or vectors. They default to the mesh's regions
+    and to the loads. u = 0 on the boundaries `dirichlet`, by default wherever `robin` does not apply;
+    σ ∂u/∂n + robin·u = 0 where it does, and no flux crosses the rest.
+
+    `absorption` is a number, one a pixel, or a dict by region. `robin` is a number or a dict by boundary.
+    "unknown" in place of a number makes it a parameter after σ: see `model.parameters`.
+    """
+    space = Space(mesh, order)
+    problem = _problem(space, loads, sensors, dirichlet, absorption, robin, _threads.resolve(threads))
+    return Model._from_problem(problem, solver=solver, condense=condense, threads=threads)
+
+
+class _Mass(NamedTuple):
+    """A term ∫ coefficient·uv on some elements."""
+
+    elements: Ints
+    labels: Ints  # the coefficient of each element
+    values: Floats  # the coefficients, nan where unknown
+
+
+def _problem(
+    space: Space, loads: Any, sensors: Any, dirichlet: Any, absorption: Any, robin: Any, threads: int
+) -> Problem:
+    mesh = space.mesh
+    if loads is None and not mesh.regions:
+        raise ValueError("the mesh has no regions to serve as loads: give loads, such as [Integral()]")
+    fixed, surface = _boundary(space, dirichlet, robin)
+    free = space.used()
+    free[fixed.ravel()] = False
+    size = int(np.count_nonzero(free))
+    if not size:
+        raise ValueError(
+            "every point of the mesh is on the Dirichlet boundary, so nothing is left to solve for: "
+            "refine the mesh or name fewer boundaries in dirichlet"
+        )
+    new = np.full(space.size, -1, np.int32)
+    new[free] = np.arange(size, dtype=np.int32)
+    if loads is None:
+        Y = functionals.region_vectors(space, new, size)
+    else:
+        Y = functionals.vectors(space, loads, "loads", new, size)
+    R = None if sensors is None else functionals.vectors(space, sensors, "sensors", new, size)
+
+    n = mesh.n_pixels
+    parameters, unknown, known = {"sigma": slice(0, n)}, [], []
+    for name, term in (("absorption", _absorption(space, absorption)), ("robin", surface)):
+        if term is None:
+            continue
+        elements, labels, values = term
+        sought = np.isnan(values)
+        if count := int(sought.sum()):
+            index = np.where(sought, np.cumsum(sought) - 1, -1)[labels]
+            unknown.append(assembler.mass(space, elements, np.ones(len(labels)), index, count, threads))
+            parameters[name] = slice(n, n + count)
+            n += count
+        if (values > 0).any():
+            index = np.where(values > 0, 0, -1)[labels]
+            known.append(assembler.mass(space, elements, values[labels], index, 1, threads))
+    constant = known[0] if known else algebra.empty()
+    if len(known) == 2:
+        constant = algebra.regroup(algebra.concatenate(known), np.zeros(2, np.int32), np.ones(2), 1)
+
+    stiff, soft = np.zeros(n + 1), np.full(n + 1, np.inf)
+    stiff[: mesh.n_pixels] = soft[: mesh.n_pixels] = 1.0
+    if dirichlet is not None or robin is not None:  # otherwise each part is held all around
+        soft[mesh.n_pixels :] = _anchors(space, fixed, unknown, constant)
+    terms = algebra.concatenate([assembler.stiffness(space, threads), *unknown, constant])
+    at_points = free[: len(mesh.points)]
+    indptr = np.concatenate([[0], np.cumsum(at_points)]).astype(np.int32)
+    entries = np.ones(indptr[-1]), np.arange(indptr[-1], dtype=np.int32), indptr
+    return Problem(
+        algebra.renumber(terms, new),
+        Y,
+        None if R is None or _equal(Y, R) else R,
+        mesh=mesh,
+        to_points=sparse.csr_array(entries, shape=(len(at_points), size)),
+        parameters=parameters,
+        stiff=stiff,
+        soft=soft,
+    )
+
+
+def _equal(A: sparse.csc_array, B: sparse.csc_array) -> bool:
+    return all(np.array_equal(getattr(A, part), getattr(B, part)) for part in ("indptr", "indices", "data"))
+
+
+def _value(value: Any, name: str) -> float:
+    return np.nan if domain.is_unknown(value, name) else float(domain.coefficients(value, name)[0])
+
+
+def _absorption(space: Space, given: Any) -> _Mass | None:
+    mesh = space.mesh
+    if given is None:
+        return None
+    if not isinstance(given, Mapping):
+        if domain.is_unknown(given, "absorption"):
+            return _Mass(space.cells, mesh.pixels, np.full(mesh.n_pixels, np.nan))
+        return _Mass(
+            space.cells, mesh.pixels, domain.coefficients(given, "absorption", mesh.n_pixels, "pixels")
+        )
+    for name in given:
+        if name not in mesh.regions:
+            raise _checks.unknown_name(name, "region", mesh.regions)
+    if not given:
+        return None
+    regions = [mesh.regions[name] for name in given]
+    labels = np.repeat(np.arange(len(regions)), [len(cells) for cells in regions])
+    values = np.array([_value(value, f"absorption[{name!r}]") for name, value in given.items()])
+    return _Mass(space.cells[np.concatenate(regions)], labels, values)
+
+
+def _boundary(space: Space, dirichlet: Any, robin: Any) -> tuple[Ints, _Mass | None]:
+    """The elements on which u = 0, and the Robin term."""
+    mesh, keys = space.mesh, domain.facet_keys
+    outer = topology.outer_facets(mesh)
+    if isinstance(dirichlet, Mapping) and dirichlet is not mesh.boundaries:
+        raise TypeError(
+            "dirichlet lists the boundaries where u = 0 and takes no values: give a list of names"
+        )
+    held = [] if dirichlet is None else domain.boundary_names(mesh, dirichlet, "dirichlet")
+    fixed, owners = domain.stacked(mesh, held)
+    if robin is None:
+        return space.facets(outer if dirichlet is None else fixed), None
+    if isinstance(robin, Mapping):
+        names = domain.boundary_names(mesh, robin, "the keys of robin")
+        facets, labels = domain.stacked(mesh, names)
+        values = [_value(robin[name], f"robin[{name!r}]") for name in names]
+        _, i, j = np.intersect1d(keys(fixed), keys(facets), return_indices=True)
+        if len(i):
+            raise ValueError(
+                f"the Dirichlet boundary {held[owners[i[0]]]!r} and the Robin boundary "
+                f"{names[labels[j[0]]]!r} share facet {fixed[i[0]].tolist()}: a facet takes one condition"
+            )
+        if dirichlet is None:
+            fixed = outer[~np.isin(keys(outer), keys(facets))]
+    else:
+        facets = outer[~np.isin(keys(outer), keys(fixed))]
+        labels, values = np.zeros(len(facets), np.int32), [_value(robin, "robin")]
+        if not len(facets):
+            raise ValueError(
+                "dirichlet covers the whole boundary, so none is left for robin: drop one of them"
+            )
+    return space.facets(fixed), _Mass(space.facets(facets), labels, np.array(values))
+
+
+def _anchors(space: Space, fixed: Ints, unknown: list[Buffers], constant: Buffers) -> Floats:
+    """For the unknown terms and B₀, how firmly they hold the parts without a Dirichlet condition, or inf.
+
+    A term holds a part with the strength 1ᵀB1, which is to be compared with σ.
+    """
+    mesh = space.mesh
+    part = domain.components(space.size, space.cells)
+    loose = np.zeros(part.max() + 1, bool)
+    loose[part[mesh.cells[:, 0]]] = True
+    loose[part[fixed[:, 0]]] = False
+    unit = domain.conductance(mesh) if loose.any() else 1.0
+    weights: list[Floats] = []
+    for terms in [constant, *reversed(unknown)]:
+        rows = np.repeat(part[terms.dofs], np.diff(terms.indptr))
+        strength = np.bincount(rows, terms.values, len(loose))
+        held = loose & (strength > 0)
+        weights.insert(0, np.full(len(terms.start) - 1, np.min(strength[held] / unit, initial=np.inf)))
+        loose &= ~held
+    if loose.any():
+        raise ValueError(
+            f"{domain.describe_part(mesh, part, int(loose.argmax()))} has nothing to hold its potential, so "
+            "the solution is not unique: give it a dirichlet boundary, a robin term or absorption"
+        )
+    return np.concatenate(weights)

@@ -1,0 +1,75 @@
+"""What the problems share: named boundaries, connected parts, and coefficients that may be unknown."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from fastpix import _checks
+from fastpix._types import Floats, Ints
+from fastpix.geometry.mesh import Mesh
+
+
+def boundary_names(mesh: Mesh, given: Any, what: str) -> list[str]:
+    """One boundary name or several, as a list."""
+    names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f"{what} must be names from mesh.boundaries, got {name!r}")
+        if name not in mesh.boundaries:
+            raise _checks.unknown_name(str(name), "boundary", mesh.boundaries)
+    return [str(name) for name in names]
+
+
+def stacked(mesh: Mesh, names: list[str]) -> tuple[Ints, Ints]:
+    """The facets of some boundaries, and for each the place of its boundary in `names`."""
+    parts = [mesh.boundaries[name] for name in names]
+    labels = np.repeat(np.arange(len(parts)), np.array([len(part) for part in parts], np.int64))
+    return np.concatenate([np.empty((0, mesh.dim), np.int32), *parts]), labels
+
+
+def facet_keys(facets: Ints) -> np.ndarray:
+    """One sortable item per facet, the same for every order of its corners."""
+    return np.ascontiguousarray(np.sort(facets, axis=1)).view(f"V{facets.itemsize * facets.shape[1]}")[:, 0]
+
+
+def components(size: int, *groups: Ints) -> Ints:
+    """A label for each of `size` unknowns, the same for those that rows of the `groups` join."""
+    a = np.concatenate([np.repeat(rows[:, 0], rows.shape[1] - 1) for rows in groups])
+    b = np.concatenate([rows[:, 1:].ravel() for rows in groups])
+    graph = sparse.csr_array((np.ones(len(a), bool), (a, b)), shape=(size, size))
+    return csgraph.connected_components(graph, directed=False)[1]
+
+
+def describe_part(mesh: Mesh, part: Ints, label: int) -> str:
+    """Say where the unknowns with part[j] = label are."""
+    cells = np.flatnonzero(part[mesh.cells[:, 0]] == label)
+    if len(cells) == len(mesh.cells):
+        return "the mesh"
+    centre = ", ".join(f"{x:.6g}" for x in mesh.points[mesh.cells[cells[0]]].mean(axis=0))
+    return f"the part of the mesh around cell {cells[0]} at ({centre}), {len(cells)} cells in all,"
+
+
+def conductance(mesh: Mesh) -> float:
+    """The order of the mesh's conductance from end to end at σ = 1: 1 in 2D, its diameter in 3D."""
+    return 1.0 if mesh.dim == 2 else float(np.linalg.norm(np.ptp(mesh.points[np.unique(mesh.cells)], axis=0)))
+
+
+def is_unknown(value: Any, name: str) -> bool:
+    """Whether a coefficient is given as "unknown". Any other text is an error."""
+    if isinstance(value, str) and value != "unknown":
+        raise ValueError(f"{name} must be a number or 'unknown', got {value!r}")
+    return isinstance(value, str)
+
+
+def coefficients(value: Any, name: str, count: int = 1, each: str = "") -> Floats:
+    """`count` numbers that are not negative, from one number or, if `each` says of what, one for each."""
+    array = _checks.finite(value, name)
+    if array.ndim and not (each and array.shape == (count,)):
+        other = f" or one for each of the {count} {each}" if each else ""
+        raise ValueError(f"{name} must be one number{other}, got shape {array.shape}")
+    if (array < 0).any():
+        raise ValueError(f"{_checks.entry(name, array, int(array.argmin()))}: it must not be negative")
+    return np.broadcast_to(array, count)

@@ -1,0 +1,90 @@
+"""Current and measurement patterns of EIT, one a row."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from fastpix import _checks
+from fastpix._types import Floats, Ints
+
+
+def adjacent_patterns(electrodes: int, skip: int = 0) -> Floats:
+    """K patterns for K electrodes: row j is +1 at electrode j and −1 at electrode j + 1 + skip, modulo K.
+
+    `skip` electrodes lie between the two, so `skip=K // 2 - 1` gives opposite pairs.
+    """
+    K, skip = _checks.count(electrodes, "electrodes", 2), _checks.count(skip, "skip", 0)
+    if skip > K - 2:
+        raise ValueError(f"skip must be at most {K - 2} for {K} electrodes, got {skip}")
+    _checks.require_memory(24.0 * K * K, f"patterns for {K} electrodes", "use fewer")
+    return np.eye(K) - np.roll(np.eye(K), 1 + skip, axis=1)
+
+
+def trigonometric_patterns(electrodes: int) -> Floats:
+    """K − 1 orthogonal patterns of amplitude 1: cos θ, sin θ, cos 2θ, sin 2θ, ... at θ = 2πk/K."""
+    K = _checks.count(electrodes, "electrodes", 2)
+    _checks.require_memory(32.0 * K * K, f"patterns for {K} electrodes", "use fewer")
+    row = np.arange(K - 1)[:, None]
+    angles = 2 * np.pi / K * ((row // 2 + 1) * np.arange(K) % K)
+    patterns = np.where(row % 2, np.sin(angles), np.cos(angles))
+    return np.where(np.abs(patterns) < 1e-15, 0.0, patterns)
+
+
+def undriven_pairs(
+    currents: ArrayLike, measurements: ArrayLike | None = None, *, rotate: bool = False
+) -> Ints:
+    """The (current, measurement) pairs that share no electrode, as rows for `model.select`.
+
+    They come current by current. Under current j the measurements start with the first, or with `rotate`
+    with number j and wrap around. `measurements` defaults to the currents.
+    """
+    driven = _rows(currents, "currents") != 0
+    read = driven if measurements is None else _rows(measurements, "measurements", driven.shape[1]) != 0
+    pairs = np.argwhere(~(driven @ read.T))
+    if not len(pairs):
+        raise ValueError(
+            "every measurement uses a driven electrode, so no pair is left: use all the readings"
+        )
+    if rotate:
+        j, k = pairs.T
+        pairs = pairs[np.lexsort(((k - j) % len(read), j))]
+    return np.ascontiguousarray(pairs)
+
+
+def mixes(currents: Any, measurements: Any, K: int) -> tuple[Floats | None, Floats | None]:
+    """Both sets of patterns as combinations of eⱼ − e_K, j < K, or None for those themselves."""
+    load_mix = None
+    if currents is not None:
+        rows = _rows(currents, "currents", K)
+        # Loose enough for patterns that were once rounded to single precision.
+        wrong = np.abs(rows.sum(axis=1)) > 1e-6 * np.abs(rows).sum(axis=1)
+        if wrong.any():
+            j = wrong.argmax()
+            columns = (np.abs(rows.sum(axis=0)) <= 1e-6 * np.abs(rows).sum(axis=0)).all() and len(rows) == K
+            remedy = (
+                "its columns do, so transpose it" if columns else "if that is rounding, subtract the mean"
+            )
+            raise ValueError(
+                f"currents[{j}] sums to {rows[j].sum():.6g}, but each row must sum to zero: {remedy}"
+            )
+        load_mix = _in_basis(rows)
+    return load_mix, load_mix if measurements is None else _in_basis(_rows(measurements, "measurements", K))
+
+
+def _in_basis(rows: Floats) -> Floats:
+    # Potentials sum to zero, so a pattern's mean reads nothing.
+    return np.ascontiguousarray((rows - rows.mean(axis=1, keepdims=True))[:, :-1])
+
+
+def _rows(given: Any, name: str, K: int | None = None) -> Floats:
+    rows = _checks.finite(given.toarray() if sparse.issparse(given) else given, name)
+    shape = rows.shape
+    if rows.ndim not in (1, 2) or not rows.size or K not in (None, shape[-1]):
+        hint = ": transpose it" if rows.ndim == 2 and shape[0] == K and rows.size else ""
+        raise ValueError(
+            f"{name} must have shape (patterns, {K or 'K'}), one pattern a row and one column an electrode, "
+            f"got {shape}{hint}"
+        )
+    return np.atleast_2d(rows)
