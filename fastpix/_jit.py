@@ -23,13 +23,19 @@ def helper(function: Callable[..., Any]) -> Any:
     return _compile(function, no_cpython_wrapper=True)
 
 
+def source_stamp(folder: Path, *settings: object) -> str:
+    """A KERNEL_STAMP for intrinsics: it changes with any file in `folder`, and with the settings."""
+    return repr((settings, [_digest(str(path)) for path in sorted(folder.glob("*.py"))]))
+
+
 def _compile(function: Callable[..., Any], **options: bool) -> Any:
     # numba names cache files after __qualname__ and watches one source file. The stamp adds what it
-    # misses: the files of callees, the vector width (a module's KERNEL_STAMP) and the bounds checks.
+    # misses: the files of callees and intrinsics, imported constants and the bounds checks.
     scope = function.__globals__
     parts = [_digest(function.__code__.co_filename), str(numba.config.BOUNDSCHECK)]
     for name in function.__code__.co_names:
-        parts.append(str(getattr(scope.get(name), "KERNEL_STAMP", "")))
+        value = scope.get(name)
+        parts.append(str(value if isinstance(value, int) else getattr(value, "KERNEL_STAMP", "")))
     stamp = hashlib.sha256("".join(parts).encode()).hexdigest()[:10]
     function.__qualname__ += f"_{stamp}"
     # Without the runtime (_nrt) there is no reference counting, which would be atomic in hot loops.
@@ -37,7 +43,14 @@ def _compile(function: Callable[..., Any], **options: bool) -> Any:
         function
     )
     compiled.KERNEL_STAMP = stamp
+    # Left alone, numba compiles a callee again for every constant and integer width it is passed.
+    resolve = compiled.get_call_template
+    compiled.get_call_template = lambda args, kws: resolve(tuple(map(_plain, args)), kws)
     return compiled
+
+
+def _plain(kind: Any) -> Any:
+    return numba.int64 if isinstance(kind, numba.types.Integer) else numba.types.unliteral(kind)
 
 
 @functools.cache

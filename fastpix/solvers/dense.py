@@ -1,0 +1,196 @@
+"""Dense kernels on row-major blocks whose rows are whole vectors long.
+
+A block is (pointer, row stride); a factor that may be transposed is (pointer, row stride, column stride).
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fastpix._jit import helper, kernel
+from fastpix._simd.pointer import address, ptr, scratch
+from fastpix._simd.target import TILE_ROWS, TILE_VECTORS, WIDTH, padded
+from fastpix._simd.tile import tile
+from fastpix._simd.vector import get, is_positive, load, root, span, store, zero
+from fastpix._types import Floats
+
+_DEPTH = 96  # rows of B in one pass: a strip of them stays in the first cache
+_HEIGHT = 384  # rows of A in one pass: they stay in the second
+_PANEL = 32  # pivots between two products over all earlier rows
+
+
+@helper
+def multiply(C: Any, A: Any, B: Any, shape: Any, fresh: bool, upper: bool, wide: Any) -> None:
+    """C −= AB, or C = −AB if `fresh`; shape is (rows, vectors, inner length).
+
+    With `upper`, tiles left of the diagonal are skipped.
+    """
+    c, ldc = C
+    a, ai, ak = A
+    b, ldb = B
+    m, vectors, depth = shape
+    k = 0
+    while True:
+        top = 0
+        while top < m:
+            j = 0
+            while j < vectors:
+                stop = min(j + TILE_VECTORS, vectors)
+                i = top
+                while i < min(top + _HEIGHT, m):
+                    first = max(j, i * span(wide) // WIDTH) if upper else j
+                    if first >= stop:
+                        break
+                    tile(
+                        (c + (i * ldc + first * WIDTH), ldc),
+                        (a + (i * ai + k * ak), ai, ak),
+                        (b + (k * ldb + first * WIDTH), ldb),
+                        (m - i, stop - first, min(_DEPTH, depth - k)),
+                        fresh and k == 0,
+                        wide,
+                    )
+                    i += TILE_ROWS
+                j = stop
+            top += _HEIGHT
+        k += _DEPTH
+        if k >= depth:
+            return
+
+
+@helper
+def substitute(X: Any, T: Any, rows: int, vectors: int, wide: Any) -> None:
+    """X = T⁻¹X for a lower triangle T of up to four rows, whose diagonal is stored inverted."""
+    x, ld = X
+    t, ti, tk = T
+    i1, i2, i3 = min(1, rows - 1), min(2, rows - 1), rows - 1
+    d0, d1 = get(t, 0, wide), get(t, i1 * (ti + tk), wide)
+    d2, d3 = get(t, i2 * (ti + tk), wide), get(t, i3 * (ti + tk), wide)
+    t10, t20, t30 = get(t, i1 * ti, wide), get(t, i2 * ti, wide), get(t, i3 * ti, wide)
+    t21, t31 = get(t, i2 * ti + i1 * tk, wide), get(t, i3 * ti + i1 * tk, wide)
+    t32 = get(t, i3 * ti + i2 * tk, wide)
+    for j in range(vectors):
+        p = x + j * WIDTH
+        x0 = load(p, 0) * d0
+        x1 = (load(p, i1 * ld) - t10 * x0) * d1
+        x2 = (load(p, i2 * ld) - t20 * x0 - t21 * x1) * d2
+        x3 = (load(p, i3 * ld) - t30 * x0 - t31 * x1 - t32 * x2) * d3
+        store(p, i3 * ld, x3)  # last row first: with fewer than four, the true value is written last
+        store(p, i2 * ld, x2)
+        store(p, i1 * ld, x1)
+        store(p, 0, x0)
+
+
+@helper
+def cholesky(U: Any, e: int, vectors: int, wide: Any) -> int:
+    """Turn the first e rows of a symmetric matrix into those of its upper Cholesky factor.
+
+    The diagonal is stored inverted. Returns the first pivot that is not positive, or −1.
+    """
+    u, ld = U
+    w = span(wide)
+    t = scratch()
+    for block in range((e + 3) // 4):
+        i = 4 * block
+        j = i * w // WIDTH
+        here, above = u + (i * ld + j * WIDTH), i // _PANEL * _PANEL
+        rows = min(4, e - i)
+        if i > above:
+            p = u + above * ld
+            shape = (rows, vectors - j, i - above)
+            multiply((here, ld), (p + i * w, w, ld), (p + j * WIDTH, ld), shape, False, False, wide)
+        elif i:
+            shape = (min(_PANEL, e - i), vectors - j, i)
+            multiply((here, ld), (u + i * w, w, ld), (u + j * WIDTH, ld), shape, False, True, wide)
+
+        # The 4 × 4 diagonal block, in registers. Rows past `rows` repeat the last one and are not used.
+        i1, i2, i3 = min(1, rows - 1) * w, min(2, rows - 1) * w, (rows - 1) * w
+        p0 = u + i * (ld + w)
+        p1, p2, p3 = p0 + min(1, rows - 1) * ld, p0 + min(2, rows - 1) * ld, p0 + (rows - 1) * ld
+        d0 = 1.0 / root(get(p0, 0, wide))
+        t10, t20, t30 = get(p0, i1, wide) * d0, get(p0, i2, wide) * d0, get(p0, i3, wide) * d0
+        d1 = 1.0 / root(get(p1, i1, wide) - t10 * t10)
+        t21, t31 = (get(p1, i2, wide) - t10 * t20) * d1, (get(p1, i3, wide) - t10 * t30) * d1
+        d2 = 1.0 / root(get(p2, i2, wide) - t20 * t20 - t21 * t21)
+        t32 = (get(p2, i3, wide) - t20 * t30 - t21 * t31) * d2
+        d3 = 1.0 / root(get(p3, i3, wide) - t30 * t30 - t31 * t31 - t32 * t32)
+        store(t, 0, d0)
+        store(t, 4 * w, t10)
+        store(t, 5 * w, d1)
+        store(t, 8 * w, t20)
+        store(t, 9 * w, t21)
+        store(t, 10 * w, d2)
+        store(t, 12 * w, t30)
+        store(t, 13 * w, t31)
+        store(t, 14 * w, t32)
+        store(t, 15 * w, d3)
+        substitute((here, ld), (t, 4 * w, w), rows, vectors - j, wide)
+        for r in range(rows):
+            d = get(t, 5 * r * w, wide)
+            if not is_positive(d):
+                return i + r
+            store(p0, r * (ld + w), d)
+    return -1
+
+
+@helper
+def clear(p: Any, vectors: int) -> None:
+    """Write zeros."""
+    for j in range(vectors):
+        store(p, j * WIDTH, zero())
+
+
+@helper
+def gather(to: Any, X: Any, rows: Any, count: int) -> None:
+    """Copy the rows of X that `rows` lists, one after the other."""
+    x, ld = X
+    for j in range(ld // WIDTH):
+        for r in range(count):
+            store(to, r * ld + j * WIDTH, load(x, rows[r] * ld + j * WIDTH))
+
+
+@kernel
+def address_of(array: Floats) -> int:
+    """Where an array starts: `array.ctypes.data` at a fifth of the cost."""
+    return address(ptr(array))
+
+
+@kernel
+def _product(out: Floats, A: Floats, B: Floats, transposed: bool, depth: int, wide: Any) -> None:
+    w, ld = span(wide), A.shape[1]
+    strided = (ptr(A), w, ld) if transposed else (ptr(A), ld, w)
+    shape = (out.shape[0], out.shape[1] // WIDTH, depth)
+    multiply((ptr(out), out.shape[1]), strided, (ptr(B), B.shape[1]), shape, True, False, wide)
+
+
+def minus_product(A: Floats, B: Floats, wide: bool | None = None) -> Floats:
+    """−AB for a block B; columns of A past the rows of B are ignored."""
+    out = block(len(A), B.shape[1])
+    _product(out, A, B, False, len(B), wide)
+    return out
+
+
+def minus_gram(A: Floats, B: Floats) -> Floats:
+    """−AᵀB for two blocks."""
+    out = block(A.shape[1], B.shape[1])
+    _product(out, A, B, True, len(B), None)
+    return out
+
+
+def aligned(count: int) -> Floats:
+    """`count` doubles, not initialised, that start on a cache line."""
+    raw = np.empty(count + 8)
+    skip = -address_of(raw) % 64 // 8
+    return raw[skip : skip + count]
+
+
+def block(rows: int, columns: int) -> Floats:
+    """An aligned matrix, not initialised, with its rows padded to whole vectors."""
+    return aligned(rows * padded(columns)).reshape(rows, padded(columns))
+
+
+def as_block(matrix: Floats) -> Floats:
+    """A copy of `matrix` as a block, padded with zeros."""
+    out = block(*matrix.shape)
+    out[:, : matrix.shape[1]] = matrix
+    out[:, matrix.shape[1] :] = 0
+    return out

@@ -1,0 +1,82 @@
+"""MKL's PARDISO as a solver: analysed once, factored once per σ, all loads in one solve."""
+
+import weakref
+
+import numpy as np
+
+from fastpix import _checks, _threads
+from fastpix._types import Floats, lazy
+from fastpix.solvers import dense, mkl
+from fastpix.solvers.system import System, indefinite
+
+
+class Pardiso:
+    """A pool of analysed handles. Each live factor holds one, and returns it when it is dropped."""
+
+    name = "pardiso"
+
+    def __init__(self, system: System, threads: int) -> None:
+        self.system = system
+        indptr, indices, _ = system.matrix.pattern
+        rows = np.repeat(np.arange(system.matrix.size, dtype=np.int32), np.diff(indptr))
+        self._upper = np.flatnonzero(indices >= rows)
+        self._pattern = np.searchsorted(self._upper, indptr).astype(np.int32), indices[self._upper]
+        self._most_idle = threads + 1
+        handle = mkl.Handle(*self._pattern, _usable(threads), None)
+        self._order = handle.order
+        self._idle = {handle.threads: [handle]}
+        self.memory = handle.memory
+        self.seconds = 5e-5 + 3e-11 * handle.flops + 2e-9 * handle.factor_entries * (4 + system.shape[0] / 4)
+
+    def factor(self, sigma: Floats, threads: int) -> "_Factor":
+        _checks.require_memory(self.memory, "the factorisation", "use a coarser mesh")
+        threads = _usable(threads)
+        try:
+            handle = self._idle.setdefault(threads, []).pop()
+        except IndexError:
+            handle = mkl.Handle(*self._pattern, threads, self._order)
+        factor = _Factor(self.system, handle)
+        weakref.finalize(factor, self._release, handle).atexit = False
+        np.take(self.system.matrix.at(sigma).data, self._upper, out=handle.values, mode="clip")
+        if not np.isfinite(handle.values).all():  # PARDISO reports success for an infinite diagonal
+            raise indefinite()
+        handle.run(22)
+        return factor
+
+    def _release(self, handle: mkl.Handle) -> None:
+        if len(idle := self._idle[handle.threads]) < self._most_idle:
+            idle.append(handle)
+
+
+def _usable(threads: int) -> int:
+    """OpenMP's threads do not survive a fork."""
+    return 1 if _threads.forked() else threads
+
+
+class _Factor:
+    def __init__(self, system: System, handle: mkl.Handle) -> None:
+        self._system, self._handle = system, handle
+
+    @lazy
+    def _half(self) -> Floats:
+        """W = L⁻¹Y, one load a row: YᵀB⁻¹Y = WWᵀ needs no backward solve."""
+        return self._handle.run(331, self._system.loads.T.toarray(order="C"))
+
+    def readings(self) -> Floats:
+        if not self._system.symmetric:
+            return self._system.sense(self._fields)
+        with _threads.serial_blas():
+            return dense.as_block(self._half @ self._half.T)
+
+    def fields(self) -> Floats:
+        return self._fields
+
+    @lazy
+    def _fields(self) -> Floats:
+        return dense.as_block(self._handle.run(333, self._half).T)
+
+    def solve(self, X: Floats) -> Floats:
+        used = np.flatnonzero(X.any(axis=0))  # not the padding
+        if len(used):
+            X[:, : used[-1] + 1] = self._handle.run(33, np.ascontiguousarray(X[:, : used[-1] + 1].T)).T
+        return X

@@ -1,0 +1,135 @@
+"""The linear system that a solver is given, and what every solver offers."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from fastpix._jit import kernel
+from fastpix._simd.pointer import ptr
+from fastpix._simd.target import WIDTH
+from fastpix._simd.vector import load, store, zero
+from fastpix._types import Floats, Ints, lazy
+from fastpix.assembly import algebra
+from fastpix.assembly.buffers import Buffers
+from fastpix.solvers import dense
+from fastpix.solvers.ordering import careful_order
+
+
+class Matrix:
+    """B(σ) = Σ σᵢBᵢ on `size` unknowns, and the analysis of it that all its loads share.
+
+    Below the public API, σ always ends with a 1 for the last term, B₀.
+    """
+
+    def __init__(self, terms: Buffers, size: int, order: Ints | None = None) -> None:
+        self.terms = terms
+        self.size = size
+        self.known_order = order
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Matrix, (self.terms, self.size, self.known_order)
+
+    @lazy
+    def pattern(self) -> tuple[Ints, Ints, Ints]:
+        """CSR indptr and indices of both triangles, and the slot of each entry of the terms."""
+        return algebra.pattern(self.terms, self.size)
+
+    def order(self) -> Ints:
+        """The order of elimination."""
+        if self.known_order is None:
+            self.known_order = careful_order(*self.pattern[:2])
+        return self.known_order
+
+    def at(self, sigma: Floats) -> sparse.csr_array:
+        """B(σ), which shares its index arrays with `pattern`."""
+        indptr, indices, slots = self.pattern
+        data = np.empty(len(indices))
+        algebra.combine(self.terms, slots, sigma, data)
+        return sparse.csr_array((data, indices, indptr), shape=(self.size, self.size))
+
+
+class Columns(NamedTuple):
+    """A CSC matrix as kernels read it."""
+
+    indptr: Ints
+    rows: Ints
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A matrix with loads Y (N, p) and sensors R (N, q); sensors that are None equal the loads."""
+
+    matrix: Matrix
+    loads: sparse.csc_array
+    sensors: sparse.csc_array | None = None
+
+    @property
+    def symmetric(self) -> bool:
+        return self.sensors is None
+
+    @property
+    def R(self) -> sparse.csc_array:
+        return self.loads if self.sensors is None else self.sensors
+
+    @lazy
+    def shape(self) -> tuple[int, int]:
+        """(p, q)."""
+        return self.loads.shape[1], self.R.shape[1]
+
+    @lazy
+    def sensor_columns(self) -> Columns:
+        return Columns(self.R.indptr.astype(np.int64), self.R.indices.astype(np.int32), self.R.data.copy())
+
+    def sense(self, X: Floats) -> Floats:
+        """RᵀX for a block X."""
+        out = dense.block(self.shape[1], X.shape[1])
+        sense(self.sensor_columns, X, out)
+        return out
+
+
+@kernel
+def sense(R: Columns, X: Floats, out: Floats) -> None:
+    """out = RᵀX."""
+    x, o, ld = ptr(X), ptr(out), X.shape[1]
+    indptr, rows, values = ptr(R.indptr), ptr(R.rows), ptr(R.values)
+    for k in range(len(out)):
+        for j in range(ld // WIDTH):
+            total = zero()
+            for e in range(indptr[k], indptr[k + 1]):
+                total += values[e] * load(x, rows[e] * ld + j * WIDTH)
+            store(o, k * ld + j * WIDTH, total)
+
+
+class Factor(Protocol):
+    """B(σ), factored. It never changes, and any thread may use it. Matrices are blocks of `dense`."""
+
+    def readings(self) -> Floats:
+        """A new RᵀB⁻¹Y (q, p)."""
+
+    def fields(self) -> Floats:
+        """B⁻¹Y (N, p), which the caller must not change."""
+
+    def solve(self, X: Floats) -> Floats:
+        """B⁻¹X. X may be overwritten."""
+
+
+class Solver(Protocol):
+    """A system, analysed."""
+
+    name: str
+    seconds: float  # a rough time for one factorisation and its readings on one thread
+    memory: float  # the bytes that one factorisation holds
+
+    def factor(self, sigma: Floats, threads: int) -> Factor:
+        """Factor B(σ), or raise `indefinite`."""
+
+
+def indefinite() -> np.linalg.LinAlgError:
+    """The error for a factorisation that met a pivot that is not positive."""
+    return np.linalg.LinAlgError(
+        "B(sigma) is not positive definite in floating point: a term is not positive semidefinite, "
+        "nothing holds a part of the solution, or the contrast in sigma is too high"
+    )

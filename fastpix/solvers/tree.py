@@ -1,0 +1,154 @@
+"""The pixel tree as a solver: whole factorisations, vectors of them, and updates along a path."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from fastpix import _checks
+from fastpix._simd.target import WIDTH
+from fastpix._types import Floats, Ints, lazy
+from fastpix.assembly.algebra import bucket
+from fastpix.solvers import dense, fronts
+from fastpix.solvers.layout import Layout
+from fastpix.solvers.schedule import Entries, analyse, coordinates, join
+from fastpix.solvers.system import System, indefinite
+
+
+class Tree:
+    """The schedule of a system bordered by its loads, so that the sink holds −YᵀB⁻¹Y."""
+
+    name = "tree"
+
+    def __init__(self, system: System, order: Ints | None = None) -> None:
+        terms, N = system.matrix.terms, system.matrix.size
+        row, column, term, value = coordinates(terms)
+        upper = np.flatnonzero(row <= column)
+        Y = system.loads.tocoo()
+        entries = join(
+            Entries(terms.dofs[row[upper]], terms.dofs[column[upper]], term[upper], value[upper]),
+            Entries(Y.row, N + Y.col, np.full(Y.nnz, len(terms.start) - 2), Y.data),
+        )
+        order = system.matrix.order() if order is None else order
+        self.system = system
+        self.schedule = analyse(entries, order, np.zeros(N, np.int32), np.array([0, Y.shape[1]]))
+        self.single = Layout(self.schedule, None)
+        self.flops = float(self.schedule.flops().sum())
+        self.memory = 8.0 * (self.single.u_total + self.single.s_total)
+        self.seconds = 3e-11 * self.flops + 1e-10 * self.memory + 3e-7 * len(self.schedule.e)
+        self._stacks: dict[bool | None, list[Floats]] = {None: [], True: []}
+
+    @lazy
+    def lanes(self) -> Layout:
+        """The layout for WIDTH values of σ at a time."""
+        return Layout(self.schedule, True)
+
+    @lazy
+    def lane_memory(self) -> float:
+        """About the bytes of the factors of WIDTH values of σ, without building their layout."""
+        e, b = self.schedule.e.astype(float), self.schedule.b.astype(float)
+        return 8.0 * WIDTH * float(e @ (e + b) + 3 * (b * b).max())
+
+    def factor(self, sigma: Floats, threads: int = 1) -> "TreeFactor":
+        """Factor for one σ (n + 1,), or for a vector of them (n + 1, WIDTH)."""
+        layout = self.single if sigma.ndim == 1 else self.lanes
+        _checks.require_memory(self.memory, "the factorisation", "use a coarser mesh")
+        U = dense.aligned(layout.u_total)
+        us = (dense.address_of(U), layout.u_packed)
+        spare = self._stacks[layout.wide]
+        try:
+            S = spare.pop()
+        except IndexError:
+            S = dense.aligned(layout.s_total)
+        ss = (dense.address_of(S), layout.s_stacked)
+        factor = TreeFactor(self, layout, sigma.reshape(-1), us, [U])
+        factor.eliminate(layout.all, ss)
+        spare.append(S)
+        return factor
+
+    @lazy
+    def _links(self) -> tuple[Ints, Ints, list[int], list[int], list[int]]:
+        """The fronts that hold each term's entries, as CSR; then parents and block sizes, as lists."""
+        schedule, count = self.schedule, len(self.schedule.e)
+        front = np.repeat(np.arange(count), np.diff(schedule.entry_start))
+        term, front = np.divmod(np.unique(schedule.entries.term * np.int64(count) + front), count)
+        start, _ = bucket(term, len(self.system.matrix.terms.start) - 1)
+        sizes = self.single.u_sizes.tolist(), self.single.s_sizes.tolist()
+        return start, front, schedule.parent.tolist(), *sizes
+
+    def path(self, terms: Iterable[int]) -> list[int]:
+        """The fronts that a change of these terms reaches, children first. The sink is always one."""
+        start, front, parent, _, _ = self._links
+        reached = {len(parent) - 1}
+        for i in terms:
+            for k in front[start[i] : start[i + 1]].tolist():
+                while k not in reached:
+                    reached.add(k)
+                    k = parent[k]
+        return sorted(reached)
+
+
+class TreeFactor:
+    """The blocks U of every front. Updated factors share the blocks that they did not change."""
+
+    def __init__(self, tree: Tree, layout: Layout, sigma: Floats, us: tuple[int, Ints], owners: list) -> None:
+        self._tree, self._layout, self._sigma, self._us = tree, layout, sigma, us
+        self._owners = owners  # keeps alive the memory that `us` points into
+
+    def eliminate(self, todo: Ints, ss: tuple[int, Ints]) -> None:
+        """Compute the fronts in `todo`, which ends with the sink. Only the creator calls this."""
+        layout, system = self._layout, self._tree.system
+        if fronts.factor(layout.plan, todo, self._us, ss, self._sigma, layout.wide) >= 0:
+            raise indefinite()
+        if system.symmetric:
+            self._gram = self._block(system.shape[0])
+            fronts.read_sink(layout.plan.fronts, ss, len(layout.all) - 1, self._gram, layout.wide)
+
+    def _block(self, rows: int) -> Floats:
+        return dense.block(rows, self._tree.system.shape[0] * (WIDTH if self._layout.wide else 1))
+
+    def readings(self) -> Floats:
+        system = self._tree.system
+        return self._gram.copy() if system.symmetric else system.sense(self._fields)
+
+    def fields(self) -> Floats:
+        return self._fields
+
+    @lazy
+    def _fields(self) -> Floats:
+        layout, X = self._layout, self._block(self._tree.system.matrix.size)
+        fronts.backward_solve(layout.plan, self._us, X, self._block(layout.largest), 0, layout.wide)
+        return X
+
+    def solve(self, X: Floats) -> Floats:
+        layout = self._layout
+        work = dense.block(layout.largest, X.shape[1])
+        fronts.forward_solve(layout.plan, self._us, X, work, layout.wide)
+        fronts.backward_solve(layout.plan, self._us, X, work, -1, layout.wide)
+        return X
+
+    @lazy
+    def _shared(self) -> tuple[Ints, Ints, list[Any]]:
+        """The addresses of every U and S, and their owners. A plain factorisation has dropped its S."""
+        layout = self._layout
+        u_total, s_total = layout.u_total, int(layout.s_sizes.sum())
+        _checks.require_memory(8.0 * (u_total + s_total), "an update's tree", "call model.at instead")
+        memory = dense.aligned(u_total + s_total)
+        u_at = dense.address_of(memory) + layout.u_packed
+        s_at = dense.address_of(memory) + 8 * (u_total + np.cumsum(layout.s_sizes) - layout.s_sizes)
+        fronts.factor(layout.plan, layout.all, (0, u_at), (0, s_at), self._sigma, None)
+        return u_at, s_at, [memory] * len(u_at)
+
+    def updated(self, sigma: Floats, changed: Iterable[int]) -> "TreeFactor":
+        """The factor for a σ that differs from this one's in the terms `changed` only."""
+        u_at, s_at, owners = (shared.copy() for shared in self._shared)
+        _, _, _, u_sizes, s_sizes = self._tree._links
+        path = self._tree.path(changed)
+        for k in path:  # a block of its own for each front, so that it is freed with its last user
+            owners[k] = memory = np.empty(u_sizes[k] + s_sizes[k] + 8)
+            u_at[k] = start = -(-dense.address_of(memory) // 64) * 64
+            s_at[k] = start + 8 * u_sizes[k]
+        factor = TreeFactor(self._tree, self._layout, sigma, (0, u_at), owners)
+        factor.__dict__["_shared"] = u_at, s_at, owners
+        factor.eliminate(np.array(path), (0, s_at))
+        return factor
