@@ -23,6 +23,9 @@ if _TYPE_CHECKING:
     from fastpix.geometry.square import unit_square as unit_square
     from fastpix.geometry.structured import box as box
     from fastpix.geometry.structured import rectangle as rectangle
+    from fastpix.model.loewner import loewner_margin as loewner_margin
+    from fastpix.model.model import Model as Model
+    from fastpix.model.state import State as State
     from fastpix.problems.diffusion import diffusion as diffusion
     from fastpix.problems.eit import eit as eit
     from fastpix.problems.patterns import adjacent_patterns as adjacent_patterns
@@ -30,6 +33,9 @@ if _TYPE_CHECKING:
     from fastpix.problems.patterns import undriven_pairs as undriven_pairs
 
 _HOME = {
+    "Model": "model.model",
+    "State": "model.state",
+    "loewner_margin": "model.loewner",
     "assemble": "assembly.terms",
     "Terms": "assembly.terms",
     "Integral": "assembly.functionals",

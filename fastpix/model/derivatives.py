@@ -1,0 +1,158 @@
+"""F and its products with directions, from one factorisation and with no Jacobian."""
+
+from typing import Any
+
+import numpy as np
+
+from fastpix._jit import helper, kernel
+from fastpix._simd.pointer import ptr
+from fastpix._simd.target import WIDTH
+from fastpix._simd.vector import collapse, get, load, span, store, zero
+from fastpix._types import Floats, lazy
+from fastpix.assembly.buffers import Buffers
+from fastpix.model.definition import Definition
+from fastpix.model.readout import Inner, read, read_adjoint
+from fastpix.solvers import dense
+from fastpix.solvers.dense import clear
+from fastpix.solvers.system import Columns, Factor
+
+
+class Evaluation:
+    """A model at one σ (n + 1,). `vjp` and the solutions also work at a vector of them (n + 1, WIDTH).
+
+    Λ = B⁻¹Y and M = B⁻¹R. Values and weights are flat, with the lanes last.
+    """
+
+    def __init__(self, d: Definition, sigma: Floats, factor: Factor) -> None:
+        self.d, self.sigma, self.factor = d, sigma, factor
+        self._wide = True if sigma.ndim == 2 else None
+        self._lanes = WIDTH if self._wide else 1
+
+    @lazy
+    def M(self) -> Floats:
+        """The solutions for the sensors."""
+        if self.d.system.symmetric:
+            return self.factor.fields()
+        R = self.d.system.R.toarray()
+        return self.factor.solve(dense.as_block(np.repeat(R, WIDTH, axis=1) if self._wide else R))
+
+    def value(self) -> Floats:
+        """F."""
+        return self._read(self.factor.readings(), self.d.inner)
+
+    def jvp(self, tau: Floats) -> Floats:
+        """−ΛᵀB(τ)M − Σ Cᵢτᵢ/σᵢ², for τ (n + 1,) that ends with a 0."""
+        system, inner, L = self.d.system, self.d.inner, self.factor.fields()
+        if system.symmetric:
+            H = dense.minus_gram(L, self._times(tau, L))[: system.shape[1]]
+        else:
+            H = system.sense(self.factor.solve(self._times(-tau, L)))
+        return self._read(H, inner._replace(value=-inner.value * (tau / self.sigma)[inner.term]))
+
+    def vjp(self, W: Floats) -> Floats:
+        """Σ W·∂F/∂σᵢ for every term, B₀ included."""
+        H = self._weights(W)
+        out = np.empty(self.sigma.shape).reshape(-1)
+        _contract(self.d.system.matrix.terms, self.factor.fields(), self._adjoint(H), out, self._wide)
+        _add_inner(self.d.inner, H, self.sigma.reshape(-1), out, self._wide)
+        return out
+
+    def hvp(self, W: Floats, tau: Floats) -> Floats:
+        """The derivative of `vjp` along τ. A solution X changes by −B⁻¹B(τ)X."""
+        H, terms = self._weights(W), self.d.system.matrix.terms
+        L, Z = self.factor.fields(), self._adjoint(H)
+        parts = np.zeros((3, len(tau)))
+        _contract(terms, self.factor.solve(self._times(-tau, L)), Z, parts[0], None)
+        _contract(terms, L, self.factor.solve(self._times(-tau, Z)), parts[1], None)
+        _add_inner(self.d.inner, H, self.sigma, parts[2], None)
+        return parts[0] + parts[1] - 2 * tau / self.sigma * parts[2]
+
+    def _read(self, H: Floats, inner: Inner) -> Floats:
+        readout = self.d.readout
+        out, work = np.empty(len(readout.load)), np.empty((len(readout.C), H.shape[1]))
+        read(H, inner, self.sigma, readout, work, out, None)
+        return out
+
+    def _weights(self, W: Floats) -> Floats:
+        p, q = self.d.system.shape
+        H = dense.block(q, p * self._lanes)
+        read_adjoint(W, self.d.readout, np.empty((len(self.d.readout.C), H.shape[1])), H, self._wide)
+        return H
+
+    def _adjoint(self, H: Floats) -> Floats:
+        """−MH. Without M at hand that takes one solve a load, however many sensors there are."""
+        system = self.d.system
+        if system.symmetric:
+            return dense.minus_product(self.factor.fields(), H, self._wide)
+        Z = dense.block(system.matrix.size, H.shape[1])
+        _minus_spread(system.sensor_columns, H, Z)
+        return self.factor.solve(Z)
+
+    def _times(self, tau: Floats, X: Floats) -> Floats:
+        out = dense.block(*X.shape)
+        _apply(self.d.system.matrix.terms, tau, X, out)
+        return out
+
+
+@helper
+def _row(cols: Any, values: Any, entries: tuple[int, int], dofs: Any, x: Any, ld: int) -> Any:
+    """One row of a term times one vector of columns of X. Two sums hide the latency of each other."""
+    even, odd = zero(), zero()
+    e, stop = entries
+    while e + 1 < stop:
+        even += values[e] * load(x, dofs[cols[e]] * ld)
+        odd += values[e + 1] * load(x, dofs[cols[e + 1]] * ld)
+        e += 2
+    if e < stop:
+        even += values[e] * load(x, dofs[cols[e]] * ld)
+    return even + odd
+
+
+@kernel
+def _apply(terms: Buffers, tau: Floats, X: Floats, out: Floats) -> None:
+    """out = Σ τᵢBᵢX."""
+    indptr, cols, values, o, ld = ptr(terms.indptr), ptr(terms.cols), ptr(terms.values), ptr(out), X.shape[1]
+    clear(o, out.size // WIDTH)
+    for i in range(len(tau)):
+        dofs = ptr(terms.dofs) + terms.start[i]
+        if tau[i] != 0:
+            for r in range(terms.start[i], terms.start[i + 1]):
+                for j in range(ld // WIDTH):
+                    at = terms.dofs[r] * ld + j * WIDTH
+                    y = _row(cols, values, (indptr[r], indptr[r + 1]), dofs, ptr(X) + j * WIDTH, ld)
+                    store(o, at, load(o, at) + tau[i] * y)
+
+
+@kernel
+def _contract(terms: Buffers, X: Floats, Z: Floats, out: Floats, wide: Any) -> None:
+    """out[i] = trace(XᵀBᵢZ)."""
+    indptr, cols, values, ld = ptr(terms.indptr), ptr(terms.cols), ptr(terms.values), X.shape[1]
+    for i in range(len(terms.start) - 1):
+        dofs, total = ptr(terms.dofs) + terms.start[i], zero()
+        for r in range(terms.start[i], terms.start[i + 1]):
+            for j in range(ld // WIDTH):
+                y = _row(cols, values, (indptr[r], indptr[r + 1]), dofs, ptr(Z) + j * WIDTH, ld)
+                total += load(ptr(X), terms.dofs[r] * ld + j * WIDTH) * y
+        store(ptr(out), i * span(wide), collapse(total, wide))
+
+
+@kernel
+def _add_inner(inner: Inner, H: Floats, sigma: Floats, out: Floats, wide: Any) -> None:
+    """out[i] −= Σ H·Cᵢ/σᵢ²."""
+    o, w = ptr(out), span(wide)
+    for e in range(len(inner.value)):
+        at = inner.term[e] * w
+        s, h = get(ptr(sigma), at, wide), get(ptr(H), inner.sensor[e] * H.shape[1] + inner.load[e] * w, wide)
+        store(o, at, get(o, at, wide) - inner.value[e] * h / (s * s))
+
+
+@kernel
+def _minus_spread(R: Columns, H: Floats, out: Floats) -> None:
+    """out = −RH."""
+    o, ld = ptr(out), H.shape[1]
+    clear(o, out.size // WIDTH)
+    for k in range(len(H)):
+        for e in range(R.indptr[k], R.indptr[k + 1]):
+            for j in range(ld // WIDTH):
+                at = R.rows[e] * ld + j * WIDTH
+                store(o, at, load(o, at) - R.values[e] * load(ptr(H), k * ld + j * WIDTH))

@@ -1,0 +1,208 @@
+"""Runs a definition on a solver: single evaluations, updates, and batches over lanes and threads."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastpix import _checks, _threads
+from fastpix._progress import progress_bar
+from fastpix._simd.target import WIDTH
+from fastpix._types import Floats, Ints, lazy
+from fastpix.model import definition, program
+from fastpix.model import sigma as screening
+from fastpix.model.definition import Definition
+from fastpix.model.derivatives import Evaluation
+from fastpix.model.jacobian import Jacobian
+from fastpix.solvers import choice, dense
+from fastpix.solvers.system import Solver, indefinite
+from fastpix.solvers.tree import Tree, TreeFactor
+
+_TASK_SECONDS = 0.02  # short enough for Ctrl-C and for an even load, long enough to hide Python
+_LANE_BYTES = 6e6  # past this the lanes leave the cache, and one σ at a time is faster
+
+
+class Options(NamedTuple):
+    """The options that every model takes."""
+
+    solver: str
+    condense: bool | None
+    threads: int | None
+
+    @staticmethod
+    def checked(solver: Any, condense: Any, threads: Any) -> "Options":
+        """The options that a caller gave, or an error."""
+        choice.check(solver)
+        if condense is not None and not isinstance(condense, bool | np.bool_):
+            raise TypeError(f"condense must be None, True or False, got {condense!r}")
+        count = None if threads is None else _threads.resolve(threads)
+        return Options(solver, None if condense is None else bool(condense), count)
+
+
+class Engine:
+    """Everything about a model that is rebuilt rather than stored. Its inputs are checked already."""
+
+    def __init__(self, d: Definition, options: Options) -> None:
+        self.d, self.options, self.threads = d, options, _threads.resolve(options.threads)
+        self.n, self.size = d.n, len(d.readout.load)
+        self._programs: dict[bool | None, list[program.Program]] = {None: [], True: []}
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Engine, (self.d, self.options)
+
+    @lazy
+    def solver(self) -> Solver:
+        return choice.choose(self.d.system, self.options.solver, self.threads)
+
+    @lazy
+    def tree(self) -> Tree:
+        """The pixel tree, whichever solver was chosen."""
+        return self.solver if isinstance(self.solver, Tree) else Tree(self.d.system)
+
+    @lazy
+    def _jacobian(self) -> Jacobian:
+        return Jacobian(self.d)
+
+    def restricted(self, sigma: Floats, groups: Sequence[Ints]) -> "Engine":
+        """The engine in one parameter a group, with the other terms held at an extended σ."""
+        d = definition.restricted(self.d, sigma, groups)
+        return Engine(definition.condensed(d, None, self.threads), self.options)
+
+    def at(self, sigma: Floats, threads: int) -> Evaluation:
+        """Factor at an extended σ, or at a vector of them."""
+        return Evaluation(self.d, sigma, self.solver.factor(sigma, threads))
+
+    def updater(self, old: Evaluation) -> TreeFactor | None:
+        """The factor that updates of `old` start from, or None if they must factor anew."""
+        if isinstance(old.factor, TreeFactor):
+            return old.factor
+        if self.options.solver != "auto" or 20 * self.solver.memory > _checks.memory_limit():
+            return None
+        return self.tree.factor(old.sigma)
+
+    def jacobian_at(self, point: Evaluation, out: Floats, threads: int) -> None:
+        """Write J to `out` (F.size, n)."""
+        self._jacobian.fill(out, point.factor.fields(), point.M, point.sigma, threads)
+
+    def forward_one(self, sigma: np.ndarray) -> Floats:
+        """F.flat for one σ (n,), which is screened here."""
+        if not isinstance(self.solver, Tree):
+            return self.at(screening.extended(self.d, sigma), self.threads).value()
+        row, out = np.array(sigma, np.float64, order="C", ndmin=2), np.empty((1, self.size))
+        bad, contrast = screening.screen(row, self.d.stiff, self.d.soft)
+        if bad >= 0 or contrast > screening.CONTRAST:
+            screening.check(self.d, row[0])
+        self.run(row, out, None)
+        return out[0]
+
+    def forward(self, sigmas: Any, out: Floats, progress: bool = False) -> None:
+        """Write F to `out` (k, F.size). Of `sigmas` only the length and rows are asked for."""
+        wide = self._use_lanes(len(sigmas), 0)
+
+        def task(rows: slice, threads: int) -> None:
+            if isinstance(self.solver, Tree):
+                self.run(np.array(sigmas[rows], np.float64, order="C"), out[rows], wide)
+            else:
+                out[rows] = self.at(np.append(sigmas[rows.start], 1.0), threads).value()
+
+        step = None if isinstance(self.solver, Tree) else 1
+        self._each(task, len(sigmas), self.solver.seconds, step, progress)
+
+    def run(self, sigmas: Floats, out: Floats, wide: bool | None) -> None:
+        """Write F to `out` (k, F.size) by the tree's program, on this thread."""
+        spare = self._programs[wide]
+        try:
+            P = spare.pop()
+        except IndexError:
+            P = program.program(self.d, self.tree.lanes if wide else self.tree.single)
+        failed = program.run(P, sigmas, out, wide)
+        spare.append(P)
+        if failed >= 0:
+            raise indefinite()
+
+    def jacobian(self, sigmas: np.ndarray, out: Floats, progress: bool = False) -> None:
+        """Write J to `out` (k, F.size, n)."""
+        system = self.d.system
+        wide = self._use_lanes(len(sigmas), system.shape[0] + (not system.symmetric) * system.shape[1])
+
+        def task(rows: slice, threads: int) -> None:
+            point = self.at(_extend(sigmas[rows], wide), threads)
+            if not wide:
+                return self.jacobian_at(point, out[rows.start], threads)
+            L = _split_lanes(point.factor.fields())
+            M = L if system.symmetric else _split_lanes(point.M)
+            for lane, J in enumerate(out[rows]):
+                self._jacobian.fill(J, L[lane], M[lane], point.sigma[:, lane], 1)
+
+        self._each(
+            task, len(sigmas), self.solver.seconds + self._jacobian.seconds, WIDTH if wide else 1, progress
+        )
+
+    def vjp(self, sigmas: np.ndarray, W: np.ndarray, out: Floats, progress: bool = False) -> None:
+        """Write the products with the weights W (k, *F.shape) to `out` (k, n)."""
+        wide = self._use_lanes(len(sigmas), 2 * self.d.system.shape[0])
+
+        def task(rows: slice, threads: int) -> None:
+            point, count = self.at(_extend(sigmas[rows], wide), threads), rows.stop - rows.start
+            weights = np.zeros((self.size, WIDTH if wide else 1))
+            weights[:, :count] = W[rows].reshape(count, -1).T
+            out[rows] = point.vjp(weights.reshape(-1)).reshape(self.d.n + 1, -1)[:-1, :count].T
+
+        self._each(task, len(sigmas), 2 * self.solver.seconds, WIDTH if wide else 1, progress)
+
+    def _use_lanes(self, count: int, columns: int) -> bool | None:
+        """True if a batch that holds this many solutions a σ is faster a vector at a time; else None."""
+        if count < 4 * WIDTH or not isinstance(self.solver, Tree):  # a short batch does not repay compiling
+            return None
+        return (
+            self.solver.lane_memory + 32.0 * WIDTH * self.d.system.matrix.size * columns < _LANE_BYTES or None
+        )
+
+    def _each(
+        self, task: Callable[[slice, int], None], count: int, seconds: float, step: int | None, progress: bool
+    ) -> None:
+        """Call task(rows, threads) over a batch, `step` rows a call (None: as many as is convenient)."""
+        if not count:
+            return
+        fit = int(_checks.memory_limit() / (4 * self.solver.memory)) if self.solver.memory > 2**26 else count
+        workers = max(1, min(self.threads, count, fit)) if count * seconds > 3e-4 else 1
+        size = max(1, min(int(_TASK_SECONDS / seconds), 2**18 // self.d.n, -(-count // (8 * workers))))
+        if step == WIDTH or (step is None and size > 2):
+            size = -(-size // WIDTH) * WIDTH
+        threads = self.threads if workers == 1 else 1
+
+        def work(k: int) -> None:
+            first, stop = k * size, min(count, (k + 1) * size)
+            for row in range(first, stop, step or size):
+                self._locate_failure(task, slice(row, min(stop, row + (step or size))), threads, count)
+            advance(stop - first)
+
+        with progress_bar(count, progress) as advance:
+            _threads.run(work, -(-count // size), workers)
+
+    def _locate_failure(
+        self, task: Callable[[slice, int], None], rows: slice, threads: int, count: int
+    ) -> None:
+        """Run a task; if a factorisation fails in a batch, say in which row."""
+        try:
+            task(rows, threads)
+        except np.linalg.LinAlgError as error:
+            if count == 1:
+                raise
+            if rows.stop - rows.start > 1:
+                for row in range(rows.start, rows.stop):
+                    self._locate_failure(task, slice(row, row + 1), threads, count)
+            raise np.linalg.LinAlgError(f"row {rows.start} of sigma: {error}") from None
+
+
+def _extend(rows: np.ndarray, wide: bool | None) -> Floats:
+    """One row as an extended σ, or up to WIDTH rows as its lanes. Spare lanes repeat the last row."""
+    if not wide:
+        return np.append(rows[0], 1.0).astype(np.float64, copy=False)
+    sigma = np.ones((rows.shape[1] + 1, WIDTH))
+    sigma[:-1, : len(rows)], sigma[:-1, len(rows) :] = rows.T, rows[-1:].T
+    return sigma
+
+
+def _split_lanes(X: Floats) -> list[Floats]:
+    return [dense.as_block(X[:, lane::WIDTH]) for lane in range(WIDTH)]

@@ -1,0 +1,161 @@
+"""The Jacobian ∂F/∂σᵢ = −ΛᵀBᵢM, written straight into its (F.size, n) layout."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastpix import _threads
+from fastpix._jit import helper, kernel
+from fastpix._simd.pointer import ptr
+from fastpix._simd.target import WIDTH, padded
+from fastpix._simd.vector import load, store, transpose, zero
+from fastpix._types import Floats, Ints
+from fastpix.assembly.algebra import bucket
+from fastpix.assembly.buffers import Buffers
+from fastpix.model.definition import Definition
+from fastpix.solvers import dense
+from fastpix.solvers.dense import gather, multiply
+
+_ROWS = 96  # rows of a sparse term that are multiplied at a time
+_BUFFER = 2**15  # doubles of finished products that wait to be transposed
+
+
+class _Plan(NamedTuple):
+    """Each term's product is a row of `cells` doubles: the rows[start[c]:start[c + 1]] of J take cell c."""
+
+    terms: Buffers
+    full: np.ndarray  # (n,): whether the term is a dense matrix in natural order
+    start: Ints
+    rows: Ints
+    load: Ints  # the pairs, if they are so few that each is a cell; else empty, and cells are (p, q padded)
+    sensor: Ints
+    p: int
+    upper: bool  # whether no cell below the diagonal is used
+
+
+class Jacobian:
+    """The set-up of one model's Jacobian."""
+
+    def __init__(self, d: Definition) -> None:
+        terms, (load, sensor, A, C) = d.system.matrix.terms, d.readout
+        p, q = (len(A), len(C)) if d.readout.mixed else d.system.shape
+        few = 12 * len(load) < p * q
+        self._cells = padded(len(load)) if few else p * padded(q)
+        start, rows = bucket(np.arange(len(load)) if few else load * padded(q) + sensor, self._cells)
+        sizes = np.diff(terms.start)
+        full = np.empty(d.n, bool)
+        _find_full(terms, full)
+        pairs = (load, sensor) if few else (load[:0], sensor[:0])
+        self._plan = _Plan(terms, full, start, rows, *pairs, p, bool((load <= sensor).all()))
+        self._height = max(min(_ROWS, int(sizes.max())), int(sizes[:-1][full].max(initial=1)))
+        self._block = min(padded(d.n), max(2 * WIDTH, _BUFFER // self._cells // WIDTH * WIDTH))
+        self._mixes = (dense.as_block(-A.T), dense.as_block(-C.T)) if d.readout.mixed else None
+        self._same_mix = np.array_equal(A, C)
+        self.seconds = (
+            5e-11 * (q * len(terms.values) + self._cells * len(terms.dofs)) + 5e-10 * len(load) * d.n
+        )
+        inner = d.inner_values()
+        free = inner.row < d.n
+        self._inner = inner.col[free] * np.int64(d.n) + inner.row[free], inner.row[free], inner.data[free]
+
+    def fill(self, out: Floats, L: Floats, M: Floats, sigma: Floats, threads: int) -> None:
+        """Write J to `out` (F.size, n), from the solutions for the loads and for the sensors."""
+        if self._mixes is not None:
+            shared = M is L and self._same_mix
+            L = dense.minus_product(L, self._mixes[0])
+            M = L if shared else dense.minus_product(M, self._mixes[1])
+        n, block = out.shape[1], self._block
+        pieces = max(threads if self.seconds > 4e-4 else 1, int(self.seconds / 0.05))
+        step = -(-n // (pieces * WIDTH)) * WIDTH
+
+        def work(k: int) -> None:
+            height, ld = self._height, M.shape[1]
+            # An odd number of vectors between the products spreads them over the cache sets.
+            products = dense.block(block, (self._cells // WIDTH | 1) * WIDTH)
+            rows = dense.block(height, L.shape[1]), dense.block(height, ld), dense.block(height, ld)
+            span = k * step, min(n, (k + 1) * step)
+            _fill(self._plan, span, L, M, (*rows, products, dense.block(WIDTH, block)), out)
+
+        _threads.run(work, -(-n // step), threads)
+        at, term, value = self._inner
+        if len(at):
+            out.reshape(-1)[at] -= value / sigma[term] ** 2
+
+
+@kernel
+def _find_full(terms: Buffers, full: np.ndarray) -> None:
+    for i in range(len(full)):
+        r, first = terms.start[i + 1] - terms.start[i], terms.indptr[terms.start[i]]
+        full[i] = r > 6 and terms.indptr[terms.start[i + 1]] - first == r * r
+        if full[i]:
+            for a in range(r):
+                for b in range(r):
+                    if terms.cols[first + a * r + b] != b:
+                        full[i] = False
+
+
+@helper
+def _product(plan: _Plan, i: int, L: Floats, M: Floats, work: tuple[Floats, ...], row: int) -> None:
+    """Write the cells of term i to a row of the products."""
+    terms, ldl, ld = plan.terms, L.shape[1], M.shape[1]
+    left, right, t, m = ptr(work[0]), ptr(work[1]), ptr(work[3]) + row * work[3].shape[1], ptr(M)
+    indptr, cols, values = ptr(terms.indptr), ptr(terms.cols), ptr(terms.values)
+    first, stop = terms.start[i], terms.start[i + 1]
+    dofs, at = ptr(terms.dofs) + first, first
+    while True:
+        r = stop - at if plan.full[i] else min(_ROWS, stop - at)
+        gather(left, (ptr(L), ldl), dofs + (at - first), r)
+        if plan.full[i]:  # right = −Bᵢ(−M)
+            minus = ptr(work[2])
+            for a in range(r):
+                for j in range(ld // WIDTH):
+                    store(minus, a * ld + j * WIDTH, 0.0 - load(m, dofs[a] * ld + j * WIDTH))
+            multiply(
+                (right, ld), (values + indptr[at], r, 1), (minus, ld), (r, ld // WIDTH, r), True, False, None
+            )
+        else:
+            for a in range(r):
+                for j in range(ld // WIDTH):
+                    total = zero()
+                    for e in range(indptr[at + a], indptr[at + a + 1]):
+                        total += values[e] * load(m, dofs[cols[e]] * ld + j * WIDTH)
+                    store(right, a * ld + j * WIDTH, total)
+        if len(plan.load) == 0:
+            multiply(
+                (t, ld), (left, 1, ldl), (right, ld), (plan.p, ld // WIDTH, r), at == first, plan.upper, None
+            )
+        for c in range(len(plan.load)):
+            cell = 0.0 if at == first else t[c]
+            for a in range(r):
+                cell -= left[a * ldl + plan.load[c]] * right[a * ld + plan.sensor[c]]
+            t[c] = cell
+        at += r
+        if at >= stop:
+            return
+
+
+@kernel
+def _fill(
+    plan: _Plan, span: tuple[int, int], L: Floats, M: Floats, work: tuple[Floats, ...], out: Floats
+) -> None:
+    products, turned, start, rows = ptr(work[3]), ptr(work[4]), ptr(plan.start), ptr(plan.rows)
+    (block, ld), n = work[3].shape, out.shape[1]
+    first = span[0]
+    while first < span[1]:
+        count = min(block, span[1] - first)
+        for k in range(count):
+            _product(plan, first + k, L, M, work, k)
+        for v in range((len(plan.start) - 1) // WIDTH):
+            c = v * WIDTH
+            if start[c] == start[c + WIDTH]:
+                continue
+            for k in range((count + WIDTH - 1) // WIDTH):
+                transpose(turned + k * WIDTH, block, products + (k * WIDTH * ld + c), ld)
+            for lane in range(WIDTH):
+                for e in range(start[c + lane], start[c + lane + 1]):
+                    to, source = ptr(out) + (rows[e] * n + first), turned + lane * block
+                    for k in range(count // WIDTH):
+                        store(to, k * WIDTH, load(source, k * WIDTH))
+                    for k in range(count // WIDTH * WIDTH, count):
+                        to[k] = source[k]
+        first += count
