@@ -75,7 +75,8 @@ def _sum(
         for low, high in itertools.pairwise(own):
             which = order[first[low] : first[high]]
             fill(which, matrices)
-            _add(cells, which, first[low : high + 1], matrices.ravel(), low - own[0], row_of, *scratch, out)
+            runs = first[low : high + 1]
+            _add((0,) * k, cells, which, runs, matrices.ravel(), low - own[0], row_of, *scratch, out)
         parts[share] = algebra.trim(out)
 
     _threads.run(work, shares, shares)
@@ -84,6 +85,7 @@ def _sum(
 
 @kernel
 def _add(
+    width: tuple[int, ...],
     cells: Ints,
     which: Ints,
     first: Ints,
@@ -99,9 +101,9 @@ def _add(
     # Append one term for each run first[i]:first[i + 1] of the elements to the `done` terms of `out`.
     # Row a of element m is number h = m·k + a, and goes to the term's row local[h]; head and link list the
     # h of each row. Markers count from 1 and only go up, so one from an earlier term or row is stale.
-    # Indices are unsigned, which spares numba's test for negative ones.
+    # Unsigned indices spare numba's test for negative ones, and k = len(width) is known to the compiler.
     start, dofs, indptr, cols, values = out
-    zero, one, k = np.uint64(0), np.uint64(1), np.uint64(cells.shape[1])
+    zero, one, k = np.uint64(0), np.uint64(1), np.uint64(len(width))
     rows = np.uint64(start[done])
     entries = np.uint64(indptr[rows])
     for i in range(len(first) - 1):
@@ -123,7 +125,7 @@ def _add(
             low, after = entries, head[row]
             while after > zero:
                 h = after - one
-                element = np.uint64(np.uint32(h) // np.uint32(k)) * k
+                element = h // k * k
                 for b in range(k):
                     value = matrices[h * k + b]
                     if value != 0.0:  # as it is opposite a right angle

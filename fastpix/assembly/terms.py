@@ -21,7 +21,7 @@ def assemble(mesh: Mesh, order: int = 1, *, threads: int | None = None) -> "Term
     Row j belongs to point j. With `order=2` one row per edge follows, sorted by (lower end, higher end).
     """
     space = Space(mesh, order)
-    return Terms(assembler.stiffness(space, _threads.resolve(threads)), space.size)
+    return Terms(assembler.stiffness(space, _threads.resolve(threads)), space.size, threads)
 
 
 class Terms:
@@ -30,8 +30,8 @@ class Terms:
     Every matrix is a new CSR array with sorted indices and no duplicates.
     """
 
-    def __init__(self, buffers: Buffers, size: int) -> None:
-        self._buffers, self._size = buffers, size
+    def __init__(self, buffers: Buffers, size: int, threads: int | None = 1) -> None:
+        self._buffers, self._size, self._threads = buffers, size, threads
 
     def __len__(self) -> int:
         return len(self._buffers.start) - 1
@@ -61,9 +61,16 @@ class Terms:
         if weights.shape != (len(self),):
             raise ValueError(f"sigma must have shape ({len(self)},), one value a pixel, got {weights.shape}")
         indptr, indices, slots = self._pattern
-        data = np.empty(len(indices))
-        algebra.combine(self._buffers, slots, weights, data)
-        matrix = sparse.csr_array((data, indices.copy(), indptr.copy()), shape=(self._size,) * 2)
+        arrays = np.empty(len(indices)), np.empty_like(indices), np.empty_like(indptr)
+
+        def fill(task: int) -> None:
+            if task == 0:
+                algebra.combine(self._buffers, slots, weights, arrays[0])
+            else:
+                arrays[1][:], arrays[2][:] = indices, indptr
+
+        _threads.run(fill, 2, _threads.resolve(self._threads) if len(indices) > 2**20 else 1)
+        matrix = sparse.csr_array(arrays, shape=(self._size,) * 2)
         matrix.has_canonical_format = True
         return matrix
 

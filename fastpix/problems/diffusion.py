@@ -100,12 +100,14 @@ def _problem(
     stiff[: mesh.n_pixels] = soft[: mesh.n_pixels] = 1.0
     if dirichlet is not None or robin is not None:  # otherwise each part is held all around
         soft[mesh.n_pixels :] = _anchors(space, fixed, unknown, constant)
-    terms = algebra.concatenate([assembler.stiffness(space, threads), *unknown, constant])
+    terms = [
+        algebra.renumber(part, new) for part in (assembler.stiffness(space, threads), *unknown, constant)
+    ]
     at_points = free[: len(mesh.points)]
     indptr = np.concatenate([[0], np.cumsum(at_points)]).astype(np.int32)
     entries = np.ones(indptr[-1]), np.arange(indptr[-1], dtype=np.int32), indptr
     return Problem(
-        algebra.renumber(terms, new),
+        algebra.concatenate(terms),
         Y,
         None if R is None or _equal(Y, R) else R,
         mesh=mesh,

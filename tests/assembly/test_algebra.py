@@ -57,3 +57,12 @@ def test_pattern_and_combine_give_the_canonical_sum(seed, n, size):
     assert error(data, expected.data) < 1e-14
     rows = np.repeat(np.arange(size), np.diff(indptr))
     assert np.array_equal(rows[slots], np.repeat(terms.dofs, np.diff(terms.indptr)))
+
+
+@cases
+def test_congruence_transforms_each_term(seed, n, size):
+    rng = np.random.default_rng(seed)
+    A = random_terms(rng, n, size)
+    T = rng.normal(size=(size, 9)) * (rng.random((size, 9)) < 0.2)
+    got = algebra.congruence(from_matrices(A, size, "terms"), sparse.csr_array(T))
+    assert error(dense(got, 9), T.T @ A @ T) < 1e-14

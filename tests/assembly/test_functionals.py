@@ -1,0 +1,131 @@
+import itertools
+import math
+
+import numpy as np
+import pytest
+from fem_reference import ELEMENTS, Reference, changed, irregular
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import error
+from scipy import sparse
+
+import fastpix as fp
+from fastpix.assembly import functionals, quadrature
+from fastpix.assembly.space import Space
+
+
+def rows(mesh, given, order=1):
+    space = Space(mesh, order)
+    new = np.arange(space.size, dtype=np.int32)
+    return functionals.vectors(space, given, "loads", new, space.size).toarray().T
+
+
+@pytest.mark.parametrize("corners", [2, 3, 4])
+def test_quadrature_is_exact_to_degree_five(corners):
+    points, weights = quadrature.rule(corners)
+    for powers in itertools.product(range(6), repeat=corners):
+        if sum(powers) <= 5:
+            exact = math.prod(map(math.factorial, [*powers, corners - 1]))
+            exact /= math.factorial(sum(powers) + corners - 1)
+            assert weights @ np.prod(points**powers, axis=1) == pytest.approx(exact, rel=1e-14, abs=0)
+
+
+@pytest.mark.parametrize(("dim", "order"), ELEMENTS)
+@pytest.mark.parametrize("where", [None, "a", "top"])
+def test_integrals_match_scikit_fem(dim, order, where):
+    def cubic(x):
+        return 1 + x[0] ** 2 * x[1] - 3 * x[-1]
+
+    mesh = irregular(1, dim)
+    reference = Reference(mesh, order)
+    got = rows(mesh, [fp.Integral(where, density) for density in (-2, lambda x: 3, cubic)], order)
+    one = reference.integral(where)
+    assert error(got, [-2 * one, 3 * one, reference.integral(where, cubic)]) < 1e-13
+
+
+def test_a_density_on_many_cells():
+    mesh = fp.rectangle(100, 100)
+    got = rows(mesh, fp.Integral(density=lambda x: x[1] ** 2))[0]
+    assert got @ mesh.points[:, 0] == pytest.approx(1 / 6, rel=1e-13)
+
+
+@pytest.mark.parametrize(("dim", "order"), ELEMENTS)
+@settings(max_examples=8)
+@given(seed=st.integers(0, 10**6))
+def test_points_match_scikit_fem(dim, order, seed):
+    mesh = irregular(seed, dim)
+    reference, positions = Reference(mesh, order), np.random.default_rng(seed).random((9, dim))
+    assert error(rows(mesh, map(fp.Point, positions), order), [*map(reference.point, positions)]) < 1e-13
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(("unit", "origin"), [(1, 0), (1e-9, 0), (1e9, 0), (1, 1e8)])
+def test_points_on_corners_edges_and_a_slanted_outline(dim, unit, origin):
+    mesh = irregular(2, dim)
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, dim)))[0]
+    mesh = changed(mesh, points=mesh.points @ turn * unit + origin)
+    identity, facets = np.eye(len(mesh.points)), np.vstack([*mesh.boundaries.values()])
+    expected = np.vstack([identity, identity[facets].mean(axis=1), identity[mesh.cells[:, :2]].mean(axis=1)])
+    got = rows(mesh, [fp.Point(x) for x in expected @ mesh.points])
+    assert error(got, expected) < 1e-14 * (1 + origin)
+
+
+def test_every_way_to_give_vectors():
+    mesh = irregular(0)
+    Y = np.random.default_rng(0).normal(size=(len(mesh.points), 3))
+    for form in Y, Y.tolist(), list(Y.T), Y.T.tolist(), sparse.coo_matrix(Y), [Y[:, :2], Y[:, 2]]:
+        assert np.array_equal(rows(mesh, form), Y.T)
+    for form in Y[:, 0], Y[:, 0].tolist():
+        assert np.array_equal(rows(mesh, form), Y.T[:1])
+    reference = Reference(mesh)
+    expected = [reference.point([0.3, 0.4]), Y[:, 0], reference.integral("b")]
+    assert error(rows(mesh, (fp.Point([0.3, 0.4]), Y[:, 0], "b")), expected) < 1e-14
+    for form in mesh.regions, np.array(["a", "b"]):
+        assert error(rows(mesh, form), [reference.integral("a"), reference.integral("b")]) < 1e-14
+
+
+def test_an_empty_region_or_boundary_is_a_zero_load():
+    mesh = changed(irregular(0), regions={"none": []}, boundaries={"nowhere": []})
+    assert not rows(mesh, ["none", fp.Integral("nowhere", lambda x: x[0])], order=2).any()
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: "c", "unknown region or boundary 'c'.*'a', 'b', 'left'"),
+        (lambda: [], "loads is empty"),
+        (lambda: {"a", "b"}, "no order"),
+        (lambda: ["a", 3], r"loads\[1\] must be a name"),
+        (lambda: [lambda x: 1], r"Integral\(density"),
+        (lambda: [(0.5, 0.5)], r"Point\(x\)"),
+        (lambda: np.ones((2, 30)), "transpose"),
+        (lambda: ["a", fp.Point([1.000001, 0.5])], r"loads\[1\] .* outside the mesh.*nearest"),
+        (lambda: fp.Point([0.5, 1e308]), "outside the mesh"),
+        (lambda: fp.Point([0.5, 0.5, 0.5]), "the mesh is 2D"),
+        (lambda: fp.Point([0.5, np.nan]), r"x\[1\] is nan"),
+        (lambda: fp.Point(np.ones((4, 2))), "one position"),
+        (lambda: fp.Integral(2.0), r"Integral\(density"),
+        (lambda: fp.Integral(density=[1, 2]), "one number or a function"),
+        (lambda: fp.Integral(density=np.inf), "finite"),
+        (lambda: fp.Integral(density=lambda x, y: x), r"one array x of shape \(d, k\)"),
+        (lambda: fp.Integral(density=lambda x: x[:, 0]), r"returned shape \(2,\)"),
+        (lambda: fp.Integral(density=lambda x: np.exp(-np.sum(x**2))), "axis=0"),
+        (lambda: fp.Integral(density=lambda x: 1j * x[0]), "complex"),
+        (lambda: fp.Integral(density=lambda x: None), "real numbers"),
+        (lambda: fp.Integral(density=lambda x: np.where(x[0] > 0.5, np.nan, 1)), r"is nan at \["),
+    ],
+)
+def test_errors(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        rows(irregular(0), make())
+
+
+def test_a_point_in_a_hole_is_outside():
+    mesh = fp.rectangle(3, 3, pixels=(3, 3))
+    with pytest.raises(ValueError, match="outside the mesh"):
+        rows(fp.Mesh(mesh.points, mesh.cells[mesh.pixels != 4]), fp.Point([0.5, 0.5]))
+
+
+def test_a_name_with_two_meanings_is_refused():
+    with pytest.raises(ValueError, match="both a region and a boundary"):
+        rows(changed(irregular(0), regions={"top": [0]}), "top")

@@ -1,0 +1,135 @@
+"""Matrices and forward maps from scikit-fem and dense solves, and small irregular meshes to try them on."""
+
+import numpy as np
+import skfem
+from skfem.helpers import dot, grad
+
+import fastpix as fp
+
+_STIFFNESS = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v)))
+_MASS = skfem.BilinearForm(lambda u, v, _: u * v)
+
+
+class Reference:
+    """scikit-fem on a mesh without unused points. Results are dense and in fastpix's numbering."""
+
+    def __init__(self, mesh, order=1):
+        self.mesh = mesh
+        kind = skfem.MeshTri if mesh.dim == 2 else skfem.MeshTet
+        self.grid = kind(mesh.points.T.copy(), mesh.cells.T.copy())
+        elements = {(2, 1): skfem.ElementTriP1, (2, 2): skfem.ElementTriP2, (3, 1): skfem.ElementTetP1}
+        self.element = elements[mesh.dim, order]()
+        self.whole = self.basis()
+        self.size = self.whole.N
+        self.order = self.whole.nodal_dofs[0]
+        if order == 2:
+            ends = np.sort(self.grid.facets, axis=0)
+            self.order = np.append(self.order, self.whole.facet_dofs[0][np.lexsort(ends[::-1])])
+
+    def facets(self, name):
+        number = {frozenset(facet): f for f, facet in enumerate(self.grid.facets.T.tolist())}
+        return np.array([number[frozenset(facet)] for facet in self.mesh.boundaries[name].tolist()])
+
+    def basis(self, where=None):
+        """On the whole mesh, a region, a boundary or some cells."""
+        if isinstance(where, str) and where in self.mesh.boundaries:
+            return skfem.FacetBasis(self.grid, self.element, facets=self.facets(where), intorder=6)
+        cells = self.mesh.regions[where] if isinstance(where, str) else where
+        return skfem.Basis(self.grid, self.element, elements=cells, intorder=6)
+
+    def _matrix(self, form, where):
+        return form.assemble(self.basis(where)).toarray()[np.ix_(self.order, self.order)]
+
+    def pixels(self):
+        return [np.flatnonzero(self.mesh.pixels == i) for i in range(self.mesh.n_pixels)]
+
+    def stiffness(self):
+        return np.array([self._matrix(_STIFFNESS, cells) for cells in self.pixels()])
+
+    def mass(self, where=None):
+        return self._matrix(_MASS, where)
+
+    def integral(self, where=None, density=lambda x: 1.0):
+        return skfem.LinearForm(lambda v, w: density(w.x) * v).assemble(self.basis(where))[self.order]
+
+    def point(self, x):
+        return self.whole.probes(np.array(x, float)[:, None]).toarray()[0, self.order]
+
+    def free(self, dirichlet=None):
+        """The unknowns that are not on these boundaries, by default on the whole outline."""
+        facets = self.grid.boundary_facets() if dirichlet is None else [*map(self.facets, dirichlet)]
+        fixed = self.whole.get_dofs(np.hstack(facets)).all() if len(facets) else []
+        return np.flatnonzero(~np.isin(self.order, fixed))
+
+    def diffusion(self, sigma, loads, sensors=None, dirichlet=None, extra=(), constant=0.0):
+        """F, J and the fields, for lists of load vectors. `extra` are terms after the pixels'."""
+        free = self.free(dirichlet)
+        terms = np.array([*self.stiffness(), *extra])
+        B = (np.tensordot(sigma, terms, 1) + constant)[np.ix_(free, free)]
+        Y, R = np.array(loads), np.array(loads if sensors is None else sensors)
+        L, M = np.zeros(Y.shape), np.zeros(R.shape)
+        L[:, free], M[:, free] = np.linalg.solve(B, Y[:, free].T).T, np.linalg.solve(B, R[:, free].T).T
+        return L @ R.T, -np.moveaxis(L @ terms @ M.T, 0, -1), L[:, : len(self.mesh.points)]
+
+    def eit_terms(self, electrodes):
+        """The pixel terms and then the contact terms, on the unknowns (u, U)."""
+        N, K, n = self.size, len(electrodes), self.mesh.n_pixels
+        terms = np.zeros((n + K, N + K, N + K))
+        terms[:n, :N, :N] = self.stiffness()
+        for k, name in enumerate(electrodes):
+            terms[n + k, :N, :N] = self.mass(name)
+            terms[n + k, :N, N + k] = terms[n + k, N + k, :N] = -self.integral(name)
+            terms[n + k, N + k, N + k] = self.integral(name).sum()
+        return terms
+
+    def eit(self, sigma, z, electrodes, currents, measurements):
+        """F, its derivatives by σ and 1/z, and the fields, with a multiplier for Σ U = 0."""
+        N, K = self.size, len(electrodes)
+        terms = self.eit_terms(electrodes)
+        B = np.zeros((N + K + 1, N + K + 1))
+        B[:-1, :-1] = np.tensordot(np.append(sigma, np.ones(K) / z), terms, 1)
+        B[-1, N:-1] = B[N:-1, -1] = 1
+        response = np.linalg.inv(B)[N:-1, :-1]
+        L, M = currents @ response, measurements @ response
+        return L[:, N:] @ measurements.T, -np.moveaxis(L @ terms @ M.T, 0, -1), L[:, : len(self.mesh.points)]
+
+
+def irregular(seed, dim=2, n_pixels=4):
+    """A distorted unit square or cube: shuffled, in mixed orientations, with scattered pixels.
+
+    It has the sides of `rectangle` or `box` as boundaries, and overlapping regions "a" and "b".
+    """
+    rng = np.random.default_rng(seed)
+    grid = fp.rectangle(5, 4) if dim == 2 else fp.box(3, 3, 2)
+    inside = (grid.points > 1e-9) & (grid.points < 1 - 1e-9)
+    points = grid.points + inside * rng.uniform(-0.04, 0.04, inside.shape)
+    new = rng.permutation(len(points))
+    cells = rng.permutation(rng.permuted(new[grid.cells], axis=1))
+    return fp.Mesh(
+        points[np.argsort(new)],
+        cells,
+        rng.permutation(len(cells)) % n_pixels,
+        {name: rng.permutation(len(cells))[:12] for name in "ab"},
+        {name: rng.permuted(new[facets], axis=1) for name, facets in grid.boundaries.items()},
+    )
+
+
+def changed(mesh, **parts):
+    """The mesh with some of its constructor's arguments replaced."""
+    names = "points", "cells", "pixels", "regions", "boundaries"
+    return fp.Mesh(**{name: getattr(mesh, name) for name in names} | parts)
+
+
+def side_by_side(mesh):
+    """Two separate copies of a mesh. The second one's boundaries end in "2", and it has no regions."""
+    P = len(mesh.points)
+    return fp.Mesh(
+        np.vstack([mesh.points, mesh.points + 2]),
+        np.vstack([mesh.cells, mesh.cells + P]),
+        np.tile(mesh.pixels, 2),
+        mesh.regions,
+        {**mesh.boundaries, **{name + "2": facets + P for name, facets in mesh.boundaries.items()}},
+    )
+
+
+ELEMENTS = [(2, 1), (2, 2), (3, 1)]  # (dimension, order)
