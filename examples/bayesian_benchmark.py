@@ -105,8 +105,8 @@ def draw(mean, path):
 
 def options():
     """The command line, with the readings in `data` if it names a file."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--chains", type=int, default=32, help="chains in the batch (default: %(default)s)")
+    parser = argparse.ArgumentParser(description="Sample the Aristoff-Bangerth benchmark.")
+    parser.add_argument("--chains", type=int, default=64, help="chains in the batch (default: %(default)s)")
     parser.add_argument(
         "--steps",
         type=int,
@@ -161,7 +161,7 @@ def main():
     truth = true_theta()
     for value in np.unique(truth):
         print(
-            f"where θ is {value:g}, the median of the posterior mean is {np.median(mean[truth == value]):.3g}"
+            f"where theta is {value:g}, the median of the posterior mean is {np.median(mean[truth == value]):.3g}"
         )
     draw(mean, "bayesian_benchmark.png")
     print("wrote bayesian_benchmark.png")

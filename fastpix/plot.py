@@ -34,7 +34,7 @@ def mesh(mesh: Mesh, *, ax: Axes | None = None, labels: bool | None = None) -> A
     electrodes = {name: mesh.boundaries[name] for name in mesh.electrodes if len(mesh.boundaries[name])}
     regions = {name: cells for name, cells in mesh.regions.items() if len(cells)}
     ax = _axes(ax)
-    colors = _matplotlib("pyplot").get_cmap("Set3")
+    colors = _checks.optional("matplotlib", "plot").colormaps["Set3"]
     for k, cells in enumerate(sorted(regions.values(), key=len, reverse=True)):
         corners = mesh.points[mesh.cells[cells]]
         ax.add_collection(_matplotlib("collections").PolyCollection(corners, color=colors(k % 12), lw=0.3))

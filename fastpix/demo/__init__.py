@@ -1,0 +1,22 @@
+"""The six figures of B. Harrach, "An introduction to finite element methods for inverse coefficient problems
+in elliptic PDEs", Jahresber. Dtsch. Math.-Ver. (2021), computed with the public API.
+
+`experiments` computes, `figures` draws, and `report` runs both and prints the findings.
+"""
+
+from pathlib import Path
+
+from fastpix import _checks
+
+
+def run(out: Path) -> None:
+    """Write figure1.png .. figure6.png into the folder `out`, and print findings and timings."""
+    _checks.optional("matplotlib", "plot")
+    out = Path(out)
+    if out.exists() and not out.is_dir():
+        raise NotADirectoryError(f"cannot write the figures into {out}: it exists and is not a folder")
+    out.mkdir(parents=True, exist_ok=True)
+
+    from fastpix.demo.report import report
+
+    report(out)

@@ -1,0 +1,161 @@
+"""The drawings. They bypass pyplot, so they need no display and leave the caller's figures alone."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from matplotlib.ticker import LogFormatterMathtext
+
+import fastpix as fp
+from fastpix import plot
+from fastpix._types import Floats
+from fastpix.demo.experiments import SOURCES, TRUTH, UNKNOWN, Conditioning, Curves, Landscape
+
+STYLE = {
+    "font.size": 11,
+    "axes.titlesize": 11,
+    "axes.formatter.use_mathtext": True,
+    "legend.fontsize": 10,
+    "lines.linewidth": 1.8,
+    "grid.color": "0.9",
+    "savefig.dpi": 200,
+    "savefig.bbox": "tight",
+}
+_BLUE, _RED = "#1f5fa8", "#d1342f"
+_MARKS: dict[str, dict[str, Any]] = {
+    "true σ": {"marker": "*", "ms": 14, "mfc": "white"},
+    "second solution": {"marker": "o", "ms": 8, "mfc": "white"},
+    "false minimum": {"marker": "X", "ms": 9, "mfc": _RED},
+}
+
+
+def setting(mesh: fp.Mesh) -> Figure:
+    figure, (left, right) = _two_panels()
+    nx = _pixel_grid(left, mesh)
+    for i in range(mesh.n_pixels):
+        left.text(
+            (i % nx + 0.5) / nx, (i // nx + 0.5) / nx, str(i), size=16, ha="center", va="center_baseline"
+        )
+    _pixel_grid(right, mesh)
+    for name, disc in _discs(mesh, facecolor="#cfe0f3", edgecolor=_BLUE).items():
+        right.add_patch(disc)
+        right.text(*disc.get_center(), name, size=10, ha="center", va="center_baseline")
+    left.set_title("Pixels, one σ each")
+    right.set_title("Discs, each a source and a sensor")
+    return figure
+
+
+def solutions(mesh: fp.Mesh, fields: list[Floats]) -> Figure:
+    figure, axes = _two_panels()
+    levels = np.arange(np.ceil(4e3 * np.max(fields)) + 1) / 4
+    for ax, names, u in zip(axes, SOURCES, fields, strict=True):
+        plot.field(mesh, 1e3 * u, ax=ax, colorbar=False, levels=levels)
+        discs = _discs(mesh, fill=False, edgecolor="black", lw=0.7)
+        for name in names:
+            ax.add_patch(discs[name])
+        _unit_axes(ax).set_title(f"Sources in {', '.join(names)}")
+    figure.colorbar(axes[1].collections[0], ax=axes, label=r"$u \times 10^3$", ticks=levels[::4])
+    return figure
+
+
+def meshes(pair: list[fp.Mesh]) -> Figure:
+    figure, axes = _two_panels()
+    for ax, mesh in zip(axes, pair, strict=True):
+        _unit_axes(plot.mesh(mesh, ax=ax, labels=False)).set_title(f"{len(mesh.cells):,} triangles")
+    return figure
+
+
+def curves(result: Curves) -> Figure:
+    figure = Figure((8.6, 7), layout="constrained")
+    for i, ax in enumerate(figure.subplots(3, 3, sharex=True)[::-1].flat):  # as the pixels lie
+        readings = 1e6 * result.readings[i]
+        plot.scan({i: result.s}, readings, ax=ax, color=_BLUE)
+        if (peak := result.peaks.get(i)) is not None:
+            ax.plot(peak, readings.max(), "o", color=_RED, ms=5)
+            ax.text(
+                0.96, 0.94, f"peak at {peak:.3f}", color=_RED, ha="right", va="top", transform=ax.transAxes
+            )
+        ax.set(title=f"Pixel {i}", xlabel="", xlim=(0, result.s[-1]), xticks=range(4))
+        ax.locator_params("y", nbins=5)
+        ax.grid()
+    figure.supxlabel("σ in that pixel, with 1 in all others", size=11)
+    figure.supylabel(r"Reading in D8 of a source in D1, $\times\, 10^6$", size=11)
+    return figure
+
+
+def landscape(result: Landscape) -> Figure:
+    figure = Figure((9.6, 4.3), layout="compressed")
+    left, right = figure.subplots(1, 2)
+    s, diagonal = result.s, result.misfit.diagonal() / result.misfit.diagonal().max()
+    levels = np.logspace(-6, 0, 13)
+    misfit = np.maximum(result.misfit / result.misfit.max(), levels[0] / 2)
+    grid = dict.fromkeys(UNKNOWN, s)
+    plot.scan(grid, misfit, ax=left, colorbar=False, levels=levels, norm=LogNorm(), extend="min")
+    figure.colorbar(left.collections[0], ax=left, ticks=levels[::2], format=LogFormatterMathtext())
+    left.plot(s, s, color="white", ls="--", lw=0.8)
+    plot.scan({UNKNOWN: s}, diagonal, ax=right, color=_BLUE)
+
+    others = result.solutions[~np.isclose(result.solutions, TRUTH).all(axis=1)]
+    false = result.false_minima
+    _mark(left, "true σ", TRUTH, TRUTH)
+    _mark(left, "second solution", *others.T)
+    _mark(left, "false minimum", false, false)
+    _mark(right, "true σ", TRUTH, np.interp(TRUTH, s, diagonal))
+    _mark(right, "false minimum", false, np.interp(false, s, diagonal))
+    right.legend(*left.get_legend_handles_labels(), loc="upper right", framealpha=1)
+    left.set(title="Squared misfit, relative to its maximum", ylim=(0, s[-1]))
+    right.set(title="The same along the diagonal", ylim=(-0.04, 1.04))
+    right.grid()
+    for ax in (left, right):
+        ax.set(xlim=(0, s[-1]), box_aspect=1)
+    return figure
+
+
+def conditioning(result: Conditioning) -> Figure:
+    figure, (left, right) = _two_panels()
+    nx = _pixel_grid(left, result.finest, lw=0.5)
+    discs = _discs(result.finest, facecolor=_BLUE, lw=0)
+    for disc in discs.values():
+        left.add_patch(disc)
+    left.set_title(f"{nx} × {nx} pixels and {len(discs)} discs")
+    right.semilogy(result.nx**2, result.numbers, "o-", color=_BLUE, ms=5)
+    right.set(title=r"Condition number of $F\,'(1)$", xlabel="Number of pixels", box_aspect=1)
+    right.grid()
+    return figure
+
+
+def _two_panels() -> tuple[Figure, Any]:
+    figure = Figure((8.6, 4.2), layout="compressed")
+    return figure, figure.subplots(1, 2)
+
+
+def _unit_axes(ax: Axes) -> Axes:
+    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_ticks([0, 0.5, 1], ["0", "0.5", "1"])
+    return ax
+
+
+def _pixel_grid(ax: Axes, mesh: fp.Mesh, lw: float = 0.8) -> int:
+    """Draw the borders of the nx × nx pixels, and return nx."""
+    nx = round(mesh.n_pixels**0.5)
+    for lines in (ax.hlines, ax.vlines):
+        lines(np.arange(1, nx) / nx, 0, 1, color="black", lw=lw)
+    _unit_axes(ax)
+    return nx
+
+
+def _discs(mesh: fp.Mesh, **style: Any) -> dict[str, Circle]:
+    """For each region, the circle with its centre and area."""
+    discs = {}
+    for name, cells in mesh.regions.items():
+        x, y = np.average(mesh.centroids[cells], axis=0, weights=mesh.volumes[cells])
+        discs[name] = Circle((x, y), np.sqrt(mesh.volumes[cells].sum() / np.pi), **style)
+    return discs
+
+
+def _mark(ax: Axes, kind: str, *position: Any) -> None:
+    ax.plot(*position, ls="", mec="black", mew=0.8, label=kind, **_MARKS[kind])

@@ -1,0 +1,93 @@
+"""Each figure in turn: compute, draw, save, and print what was found. The text is ASCII, for any console."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+
+import matplotlib.style
+import numpy as np
+from matplotlib.figure import Figure
+
+from fastpix import _files
+from fastpix.demo import experiments, figures
+
+
+def report(out: Path) -> None:
+    print("Figures 1 to 6 of Harrach (2021), doi:10.1365/s13291-021-00236-2, with pixels counted from 0.")
+    print("A first run also compiles the kernels.", flush=True)
+    start = lap = time.perf_counter()
+    for number, (title, findings, draw) in enumerate(_results(), 1):
+        computed, path = time.perf_counter(), out / f"figure{number}.png"
+        print(f"\nFigure {number}: {title}", *findings, sep="\n  ", flush=True)
+        with matplotlib.style.context(["default", figures.STYLE]), _files.replacing(path) as draft:
+            draw().savefig(draft, format="png")
+        drawn = time.perf_counter()
+        print(f"  {path}: computed in {computed - lap:.2f} s, drawn in {drawn - computed:.2f} s", flush=True)
+        lap = drawn
+    print(f"\nDone in {time.perf_counter() - start:.1f} s.")
+
+
+def _results() -> Iterator[tuple[str, Iterable[str], Callable[[], Figure]]]:
+    """The title, findings and drawing of each figure, computed when its turn comes."""
+    mesh, model = experiments.setting()
+    sizes = [
+        f"{model.n} pixels and {len(mesh.regions)} discs on {len(mesh.cells):,} quadratic triangles",
+        f"{model.unknowns:,} unknowns are left after condensation; the solver is {model.solver!r}",
+    ]
+    yield "pixels and discs", sizes, partial(figures.setting, mesh)
+
+    fields = experiments.solutions(mesh, model)
+    peaks = [
+        f"sources in {', '.join(names)}: u reaches {u.max():.3e}"
+        for names, u in zip(experiments.SOURCES, fields, strict=True)
+    ]
+    yield "solutions for sigma = 1", peaks, partial(figures.solutions, mesh, fields)
+
+    pair = experiments.meshes()
+    counts = [f"{len(m.points):,} points, {len(m.cells):,} triangles" for m in pair]
+    yield "meshes that follow pixels and discs", counts, partial(figures.meshes, pair)
+
+    curves = experiments.curves(model)
+    title = f"one reading against each pixel, {curves.readings.size:,} points"
+    yield title, _trends(curves), partial(figures.curves, curves)
+
+    landscape = experiments.landscape(model)
+    title = f"the misfit over pixels {_listed(experiments.UNKNOWN)}, {landscape.misfit.size:,} points"
+    yield title, _minima(landscape), partial(figures.landscape, landscape)
+
+    conditioning = experiments.conditioning()
+    title = f"the condition number of F'(1), nx = {conditioning.nx[0]}..{conditioning.nx[-1]}"
+    yield title, _growth(conditioning), partial(figures.conditioning, conditioning)
+
+
+def _trends(result: experiments.Curves) -> Iterator[str]:
+    pixels: dict[str, list[int]] = {}
+    for i, steps in enumerate(np.diff(result.readings)):
+        if i in result.peaks:
+            trend = f"peaks at sigma = {result.peaks[i]:.3f}"
+        else:
+            trend = "falls" if (steps < 0).all() else "rises" if (steps > 0).all() else "is not monotone"
+        pixels.setdefault(trend, []).append(i)
+    for trend, group in pixels.items():
+        yield f"pixel{'s' * (len(group) > 1)} {_listed(group)}: the reading {trend}"
+
+
+def _minima(result: experiments.Landscape) -> Iterator[str]:
+    for x in result.solutions:
+        kind = "the truth" if np.allclose(x, experiments.TRUTH) else "another exact solution"
+        yield f"{kind}: ({x[0]:.4f}, {x[1]:.4f})"
+    for t in result.false_minima:
+        yield f"a false minimum on the diagonal: {t:.4f}"
+
+
+def _growth(result: experiments.Conditioning) -> Iterator[str]:
+    for nx, number in zip(result.nx, result.numbers, strict=True):
+        yield f"{nx:2} x {nx:<2} pixels: {number:.2e}"
+    half = len(result.nx) // 2
+    slope = np.polyfit(result.nx[half:], np.log(result.numbers[half:]), 1)[0]
+    yield f"from nx = {result.nx[half]} on, each step in nx multiplies it by about {np.exp(slope):.1f}"
+
+
+def _listed(pixels: Iterable[int]) -> str:
+    return ", ".join(map(str, pixels))
