@@ -102,7 +102,7 @@ def require_regular(engine: Engine) -> None:
 
 
 def _least_eigenvalue(engine: Engine, sigma: Floats) -> float:
-    """An estimate from above for B(σ) scaled to unit diagonal, by inverse iteration; 0 if it cannot be factored."""
+    """An estimate by inverse iteration, for B(σ) scaled to unit diagonal; 0 if it cannot be factored."""
     try:
         factor = engine.solver.factor(sigma, engine.threads)
     except np.linalg.LinAlgError:

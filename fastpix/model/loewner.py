@@ -26,7 +26,7 @@ def _symmetric(value: ArrayLike, name: str) -> Floats:
     skew = np.abs(M - M.swapaxes(-1, -2)) > 1e-6 * np.abs(M).max(axis=(-1, -2), keepdims=True)
     if skew.any():
         raise ValueError(
-            f"{name} is not symmetric ({_checks.entry(name, M, int(skew.argmax()))}, unlike its mirror image): "
-            "for noisy data pass the mean of the matrix and its transpose"
+            f"{name} is not symmetric ({_checks.entry(name, M, int(skew.argmax()))}, unlike its mirror "
+            "image): for noisy data pass the mean of the matrix and its transpose"
         )
     return M

@@ -61,7 +61,7 @@ class State:
             return self._engine.d.fields.fields(self._point.sigma, self._point.factor.solve)
 
     def update(self, changes: Mapping[Any, Any]) -> "State":
-        """The state with {pixel or tuple of pixels: value} changed. Only what they reach is computed again."""
+        """The state with {pixel or tuple of pixels: value} changed. Only what they reach is redone."""
         engine = self._engine
         sigma, named = sigmas.changed(engine.d, self._point.sigma, changes)
         if self._updater is None:

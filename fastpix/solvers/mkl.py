@@ -30,7 +30,6 @@ def _candidates() -> Iterator[str]:
     for file in wheel.files or ():
         if "mkl_rt" in file.name:
             yield str(file.locate())
-            yield str(wheel.locate_file(f"{file.parent.name}/{file.name}"))  # after pip install --target
 
 
 @functools.cache

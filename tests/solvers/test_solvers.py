@@ -1,0 +1,84 @@
+"""Each solver through the protocol that they share."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+import fastpix as fp
+from dense_reference import SOLVERS
+from fastpix.assembly import algebra
+from fastpix.assembly.matrices import from_matrices
+from fastpix.solvers import choice, dense, ordering
+from fastpix.solvers.system import Matrix, System
+from fastpix.solvers.tree import Tree
+from reference import error
+
+
+def laplacian(*sizes):
+    B = sparse.csr_array((1, 1))
+    for size in sizes:
+        B = sparse.kronsum(B, sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (size, size)))
+    return sparse.csr_array(B)
+
+
+def arrow(size):
+    B = sparse.lil_array(size * sparse.eye(size))
+    B[0, 1:] = B[1:, 0] = 0.5
+    return sparse.csr_array(B)
+
+
+def full(size):
+    Z = np.random.default_rng(0).normal(size=(size, 2 * size))
+    return sparse.csr_array(Z @ Z.T)
+
+
+MATRICES = {
+    "one": laplacian(1),
+    "diagonal": sparse.eye_array(50, format="csr"),
+    "path": laplacian(3000),
+    "plane": laplacian(70, 53),
+    "cube": laplacian(16, 17, 18),
+    "arrow": arrow(200),
+    "full": full(530),
+    "pieces": sparse.block_diag([laplacian(9, 9), full(5), laplacian(40)], format="csr"),
+}
+
+
+def system_of(B, loads=11, sensors=None):
+    def columns(count):
+        return sparse.random_array((N, count), density=min(1, 3 / N), format="csc", random_state=count)
+
+    N = B.shape[0]
+    terms = algebra.concatenate([from_matrices([B], N, "terms"), algebra.empty()])
+    return System(Matrix(terms, N), columns(loads), sensors and columns(sensors))
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("B", MATRICES.values(), ids=MATRICES)
+@pytest.mark.parametrize(("sensors", "threads"), [(None, 1), (None, 2), (14, 3)])
+def test_readings_fields_and_solves(name, B, sensors, threads):
+    system = system_of(B, sensors=sensors)
+    factor = choice.choose(system, name, threads).factor(np.array([2.0, 1.0]), threads)
+    solve = splu(2 * B.tocsc()).solve
+    X, other = solve(system.loads.toarray()), np.random.default_rng(0).normal(size=(B.shape[0], 35))
+    assert error(factor.readings()[:, :11], system.R.T @ X) < 1e-10
+    assert error(factor.fields()[:, :11], X) < 1e-10
+    assert error(factor.solve(dense.as_block(other))[:, :35], solve(other)) < 1e-10
+
+
+@pytest.mark.parametrize("B", MATRICES.values(), ids=MATRICES)
+@pytest.mark.parametrize("order", [ordering.quick_order, ordering.careful_order])
+def test_orders_are_permutations(B, order):
+    assert np.array_equal(np.sort(order(B.indptr, B.indices)), np.arange(B.shape[0]))
+
+
+@pytest.mark.parametrize("order", [ordering.quick_order, ordering.careful_order])
+def test_dissection_needs_less_work_than_the_band(order):
+    B = laplacian(150, 150)
+    assert Tree(system_of(B, 1), order(B.indptr, B.indices)).flops < 0.3 * 150**4
+
+
+def test_an_update_reaches_a_small_part_of_the_tree():
+    tree = fp.diffusion(fp.unit_square(12, h=1 / 72))._engine.tree
+    assert max(len(tree.path([i])) for i in range(144)) < len(tree.schedule.e) / 4
