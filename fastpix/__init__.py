@@ -31,6 +31,8 @@ if _TYPE_CHECKING:
     from fastpix.problems.patterns import adjacent_patterns as adjacent_patterns
     from fastpix.problems.patterns import trigonometric_patterns as trigonometric_patterns
     from fastpix.problems.patterns import undriven_pairs as undriven_pairs
+    from fastpix.storage import load as load
+    from fastpix.sweeps import sweep as sweep
 
 _HOME = {
     "Model": "model.model",
@@ -53,6 +55,8 @@ _HOME = {
     "box": "geometry.structured",
     "rectangle": "geometry.structured",
     "Mesh": "geometry.mesh",
+    "load": "storage",
+    "sweep": "sweeps",
     "AccuracyWarning": "_checks",
 }
 _SUBMODULES = ("interop", "plot")

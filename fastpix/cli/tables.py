@@ -1,12 +1,11 @@
 """Batches of σ from .npy, .mat and text files."""
 
 import math
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from fastpix import _checks, _matfile
+from fastpix import _checks, _matfile, _npy
 from fastpix._files import PathLike
 from fastpix.cli import text_table
 
@@ -51,15 +50,11 @@ def _as_rows(table: np.ndarray, n: int, source: str) -> np.ndarray:
 
 
 def _from_npy(file: Path) -> np.ndarray:
-    npy = np.lib.format
-    with file.open("rb") as stream, warnings.catch_warnings(action="ignore"):
+    with file.open("rb") as stream:
         try:
-            first = npy.read_magic(stream) == (1, 0)
-            shape, fortran, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-                stream
-            )
-        except Exception:  # the header is Python source, so any of the parser's errors can come out
-            raise ValueError(f"{file} has no valid .npy header: write it with numpy.save") from None
+            shape, fortran, dtype = _npy.header(stream, str(file))
+        except ValueError as error:
+            raise ValueError(f"{error}: write it with numpy.save") from None
         offset = stream.tell()
     if dtype.kind not in "iuf":
         raise ValueError(f"{file} holds values of type {dtype.name}, but σ must be real numbers")

@@ -1,0 +1,33 @@
+"""`fastpix info`: what a bug report needs."""
+
+import importlib.metadata
+import platform
+
+import fastpix
+from fastpix import _threads
+from fastpix._simd.target import WIDTH
+from fastpix.solvers import mkl
+
+_PACKAGES = "numpy scipy numba llvmlite meshpy shapely pypardiso pymetis matplotlib meshio zarr distributed"
+
+
+def report() -> str:
+    """One fact a line."""
+    reason = mkl.missing()
+    facts = {
+        "fastpix": fastpix.__version__,
+        "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
+        "solver": "tree" if reason else "tree, and pardiso for large systems",
+        "mkl": reason or mkl.version(),
+        "threads": _threads.resolve(None),
+        "lanes": WIDTH,
+        **{name: _version(name) for name in (*_PACKAGES.split(), "torch", "jax")},
+    }
+    return "\n".join(f"{name:<12}{value}" for name, value in facts.items())
+
+
+def _version(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"

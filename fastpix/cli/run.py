@@ -1,0 +1,93 @@
+"""`fastpix run`: a model and a table of σ in, F and perhaps J out."""
+
+import contextlib
+import logging
+import sys
+from collections.abc import Iterable, Iterator
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from fastpix import _checks
+from fastpix.cli import outputs
+from fastpix.cli.tables import read_sigmas
+from fastpix.model.model import Model
+from fastpix.storage import load
+from fastpix.sweeps import runner, sweep
+from fastpix.sweeps.job import Job
+from fastpix.sweeps.source import Source
+
+
+def run(
+    model_path: Path, table: Path, out: Path, jacobian: bool, threads: int | None, scheduler: str | None
+) -> None:
+    """Evaluate the model at each row of the table. The suffix of `out` chooses its format."""
+    suffix = out.suffix.lower()
+    if suffix not in (".npy", ".mat", ".zarr"):
+        raise ValueError(f"the output {out} must end in .npy, .mat or .zarr")
+    _protect((model_path, table), outputs.npy_paths(out, jacobian).values() if suffix == ".npy" else [out])
+    model = _model(model_path, threads)
+    sigmas, progress = _sigmas(table, model.n), sys.stderr.isatty()
+    if suffix == ".zarr":
+        with _client(scheduler) as client:
+            sweep(model, sigmas, out, client, jacobian=jacobian, progress=progress)
+        return
+    source = Source(sigmas, model.n)
+    job = Job.plan(model._engine, source.count, jacobian, None)
+    shape = (source.count, *model.shape)
+    shapes = {"F": shape, "J": (*shape, model.n)} if jacobian else {"F": shape}
+    with (
+        (outputs.npy if suffix == ".npy" else outputs.mat)(out, shapes) as sink,
+        _client(scheduler) as client,
+    ):
+        source.screen(model._engine.d, job.rows)
+        runner.run(job, source, range(job.chunks), sink, client, progress)
+
+
+def _protect(inputs: Iterable[Path], written: Iterable[Path]) -> None:
+    """Refuse an output that is an input under any name, or lies inside one."""
+    for out in written:
+        for path in inputs:
+            places = (out.resolve(), *out.resolve().parents) if path.suffix == ".zarr" else (out,)
+            if path.exists() and any(place.exists() and place.samefile(path) for place in places):
+                raise ValueError(f"writing {out} would overwrite the input {path}: choose another output")
+
+
+def _model(path: Path, threads: int | None) -> Model:
+    if path.suffix.lower() == ".mat":
+        return import_module("fastpix.interop").from_matlab(path, threads=threads)
+    return load(path, threads=threads)
+
+
+def _sigmas(path: Path, n: int) -> Any:
+    if not (path.suffix.lower() == ".zarr" and path.is_dir()):
+        return read_sigmas(path, n)
+    zarr = _checks.optional("zarr", "sweep")
+    try:
+        return zarr.open_array(path, mode="r")
+    except (ValueError, TypeError, KeyError, FileNotFoundError):
+        raise ValueError(f"{path} is not a Zarr array: write the table with zarr.save_array") from None
+
+
+@contextlib.contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    distributed = _checks.optional("distributed", "sweep")
+    log = logging.getLogger("distributed")
+    level = log.level
+    log.setLevel(logging.CRITICAL + 1)  # it logs the traceback of what it then raises
+    try:
+        try:
+            client = distributed.Client(address, set_as_default=False)
+        except (OSError, ValueError, TypeError) as error:
+            raise OSError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+        with contextlib.closing(client):
+            if not client.nthreads():
+                _checks.warn(
+                    f"the scheduler at {address} has no workers yet: waiting for one", RuntimeWarning
+                )
+            yield client
+    finally:
+        log.setLevel(level)

@@ -1,0 +1,88 @@
+"""How a sweep is cut into chunks, and what is computed for each."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from fastpix import _checks
+from fastpix._types import Floats
+from fastpix.model.engine import Engine
+
+Results = dict[str, Floats]  # "F" and perhaps "J", for the rows of one chunk
+
+_CHUNK_BYTES = 2**22
+_CHUNK_SECONDS = 0.25  # what a kill loses on each thread, and about the time that Ctrl-C takes
+_LONG_BATCH = 32  # from this many rows on the engine may use its lanes, which round differently
+_SHARED_SECONDS = 0.005  # past this a factorisation is too large for lanes, so F and J share one
+
+
+class Job(NamedTuple):
+    """Chunk k is the rows k·rows to (k + 1)·rows − 1. Its bits do not depend on who computes it, or when."""
+
+    engine: Engine
+    total: int  # rows in all chunks
+    jacobian: bool
+    rows: int
+
+    @staticmethod
+    def plan(engine: Engine, total: int, jacobian: bool, rows: int | None) -> "Job":
+        """A job with chunks of `rows`, by default a power of two that suits the model."""
+        job = Job(engine, total, jacobian, 1)
+        if rows is None:
+            fitting = min(_CHUNK_BYTES / job.chunk_bytes, _CHUNK_SECONDS / engine.solver.seconds)
+            rows = 2 ** int(np.log2(max(fitting, 1)))
+        job = job._replace(rows=max(1, min(rows, total)))
+        remedy = "use fewer chunk_rows" if job.rows > 1 else "use select or restrict"
+        _checks.require_memory(3.0 * job.chunk_bytes, f"a chunk of {job.rows} rows", remedy)
+        return job
+
+    @property
+    def chunks(self) -> int:
+        """How many there are."""
+        return -(-self.total // self.rows)
+
+    @property
+    def chunk_bytes(self) -> int:
+        """The size of a chunk's σ and results."""
+        n, size = self.engine.n, self.engine.size
+        return 8 * self.rows * (n + size + self.jacobian * size * n)
+
+    def length(self, k: int) -> int:
+        """The number of rows in chunk k."""
+        return min(self.rows, self.total - k * self.rows)
+
+    def on_threads(self, threads: int) -> "Job":
+        """The same job with this many threads for each chunk. It shares the solver's analysis."""
+        engine = Engine(self.engine.d, self.engine.options._replace(threads=threads))
+        vars(engine)["solver"] = self.engine.solver
+        return self._replace(engine=engine)
+
+    def compute(self, k: int, sigmas: Floats) -> Results:
+        """The results for the screened σ of chunk k."""
+        engine, length = self.engine, len(sigmas)
+        shared = self.jacobian and engine.solver.seconds > _SHARED_SECONDS
+        if length < _LONG_BATCH <= self.rows:  # a short last chunk must take the kernels of the others
+            sigmas = np.pad(sigmas, ((0, _LONG_BATCH - length), (0, 0)), "edge")
+        F = np.empty((len(sigmas), engine.size))
+        J = np.empty((len(sigmas) * self.jacobian, engine.size, engine.n))
+        row = 0
+        try:
+            if shared:
+                for row in range(length):
+                    point = engine.at(np.append(sigmas[row], 1.0), engine.threads)
+                    F[row] = point.value()
+                    engine.jacobian_at(point, J[row], engine.threads)
+            else:
+                engine.forward(sigmas, F)
+                if self.jacobian:
+                    engine.jacobian(sigmas, J)
+        except np.linalg.LinAlgError as error:
+            reason = str(error)
+            if located := re.match(r"row (\d+) of sigma: (.*)", reason):
+                row, reason = int(located[1]), located[2]
+            raise np.linalg.LinAlgError(f"row {k * self.rows + row} of sigmas: {reason}") from None
+        results = {"F": F[:length].reshape(length, *engine.d.shape)}
+        if self.jacobian:
+            results["J"] = J[:length].reshape(length, *engine.d.shape, engine.n)
+        return results

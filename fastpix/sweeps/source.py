@@ -1,0 +1,96 @@
+"""Rows of σ, a chunk at a time, from an array that may be larger than memory."""
+
+import contextlib
+import hashlib
+import mmap
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from fastpix import _checks
+from fastpix._types import Floats
+from fastpix.model import sigma as screening
+from fastpix.model.definition import Definition
+
+_READ_BYTES = 2**26  # the most that is read at once to match the array's own chunks
+_MARGIN = 2**21  # touching one mapped page also maps its neighbours, up to this far
+
+
+class Source:
+    """An array (count, n) of which only slices of rows are asked for. It is screened, then read again."""
+
+    def __init__(self, sigmas: Any, n: int) -> None:
+        sliced = isinstance(getattr(sigmas, "dtype", None), np.dtype) and hasattr(sigmas, "shape")
+        self._array = sigmas if sliced else _checks.numbers(sigmas, "sigmas")
+        shape = tuple(self._array.shape)
+        if len(shape) != 2 or shape[1] != n:
+            raise ValueError(f"sigmas must have shape (k, {n}), one σ a row; got {shape}")
+        self.count, self._n = int(shape[0]), n
+        self._map = _shared_map(self._array)
+        self._sums = np.zeros(0, np.uint64)
+
+    def screen(self, d: Definition, rows: int) -> str:
+        """Check every σ, and return the SHA-256 of all as little-endian doubles, row by row."""
+        digest, worst = hashlib.sha256(), 0.0
+        self._sums = np.empty(-(-self.count // rows), np.uint64)
+        for k, chunk in self._read(range(len(self._sums)), rows):
+            bad, contrast = screening.screen(chunk, d.stiff, d.soft)
+            if bad >= 0:
+                row, i = divmod(k * rows * self._n + bad, self._n)
+                raise screening.out_of_range(f"sigmas[{row}, {i}] (row {row}, pixel {i})", chunk.flat[bad])
+            worst = max(worst, contrast)
+            digest.update(chunk.astype("<f8", copy=False).data)
+            self._sums[k] = _sum(chunk)
+        screening.warn_of(worst)
+        return digest.hexdigest()
+
+    def chunks(self, which: Iterable[int], rows: int) -> Iterator[tuple[int, Floats]]:
+        """Yield (k, a copy of chunk k) for ascending k, as `screen` saw them."""
+        for k, chunk in self._read(which, rows):
+            if _sum(chunk) != self._sums[k]:
+                raise ValueError(
+                    f"sigmas changed during the sweep, in rows {k * rows} to {k * rows + len(chunk) - 1}"
+                )
+            yield k, chunk
+
+    def _read(self, which: Iterable[int], rows: int) -> Iterator[tuple[int, Floats]]:
+        # A chunked array decodes a whole chunk of its own for any row in it, so read that much at once.
+        own = getattr(self._array, "chunks", None)
+        height = own[0] if isinstance(own, tuple) and isinstance(own[0], int) else 1
+        together = max(1, min(-(-height // rows), _READ_BYTES // (8 * self._n * rows)))
+        held, block = -1, np.empty(0)
+        for k in which:
+            group, place = divmod(k, together)
+            if group != held:
+                first, block = group * together * rows, np.empty(0)
+                stop = min(self.count, first + together * rows)
+                held, block = group, _checks.numbers(self._array[first:stop], "sigmas")
+                if block.shape != (stop - first, self._n):
+                    raise ValueError(f"sigmas changed its shape during the sweep, from row {first} on")
+            chunk = np.array(block[place * rows : (place + 1) * rows], np.float64, order="C")
+            if self._map is not None:
+                _release(self._map, block)
+            yield k, chunk
+
+
+def _sum(chunk: Floats) -> np.uint64:
+    return chunk.view(np.uint64).sum()
+
+
+def _shared_map(array: Any) -> mmap.mmap | None:
+    """The map behind a view of an np.memmap, unless it is a private copy, whose edits only its pages hold."""
+    while isinstance(array, np.ndarray):
+        if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap):
+            return array.base if array.mode != "c" and hasattr(mmap, "MADV_DONTNEED") else None
+        array = array.base
+    return None
+
+
+def _release(whole: mmap.mmap, view: np.ndarray) -> None:
+    """Give the pages under `view` back to the file cache: while mapped they count as resident memory."""
+    origin = np.frombuffer(whole, np.uint8).ctypes.data
+    low, high = (end - origin for end in np.lib.array_utils.byte_bounds(view))
+    first = max(0, low - _MARGIN) // mmap.PAGESIZE * mmap.PAGESIZE
+    with contextlib.suppress(OSError, ValueError):  # locked pages stay, which is harmless
+        whole.madvise(mmap.MADV_DONTNEED, first, high + _MARGIN - first)

@@ -1,0 +1,220 @@
+"""A sweep's Zarr group.
+
+A chunk is finished when its files exist in full, so there is no ledger that a kill could leave out of step.
+Chunks are not compressed: doubles gain little, and their size then tells a whole file from a torn one.
+"""
+
+import asyncio
+import functools
+import math
+import os
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import zarr
+from zarr.codecs import BytesCodec, Crc32cCodec
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, StorePath
+
+from fastpix.sweeps.job import Results
+
+_KEY, _VERSION = "fastpix_sweep", 1
+_DRAFT = re.compile(r".*\.[0-9a-f]{32}\.partial")  # what Zarr writes before it renames
+_CHECKSUM_BYTES = 4
+_OTHER = {
+    "model": "another model",
+    "sigmas": "other sigmas",
+    "rows": "other sigmas ({} rows)",
+    "jacobian": "jacobian={}",
+    "chunk_rows": "chunk_rows={}",
+}
+
+
+class Record(NamedTuple):
+    """What a store was begun with."""
+
+    model: str
+    sigmas: str
+    rows: int
+    jacobian: bool
+    chunk_rows: int
+
+
+class Store:
+    """The place of a sweep. Nothing is written there before `prepare` has found it empty or the same."""
+
+    def __init__(self, store: Any) -> None:
+        self._place = _place(store)
+        base = self._place.store
+        self._folder = Path(base.root, self._place.path) if isinstance(base, LocalStore) else None
+        self.name = str(self._folder or self._place)
+        self._arrays: dict[str, Any] = {}
+
+    def record(self) -> Record | None:
+        """The record of the sweep here, or None if the place is empty."""
+        if self._folder is not None and not self._folder.is_dir():
+            if self._folder.exists():
+                raise ValueError(f"{self.name} is a file, but a store is a folder: choose another path")
+            return None
+        try:
+            group = self._group()
+        except (FileNotFoundError, ValueError, TypeError, KeyError, AttributeError):
+            if all(_DRAFT.fullmatch(name) for name in sync(_names(self._place))):
+                return None
+            saved = None
+        else:
+            saved = group.attrs.get(_KEY)
+            if not group.attrs and sync(_names(self._place)) == ["zarr.json"]:
+                return None
+        if not isinstance(saved, dict) or type(saved.get("version")) is not int:
+            raise ValueError(f"{self.name} is not empty and holds no fastpix sweep: choose another store")
+        if saved["version"] > _VERSION:
+            raise ValueError(f"{self.name} has the newer format version {saved['version']}: upgrade fastpix")
+        values: list[Any] = [saved.get(key) for key in ("model", "sigmas", "rows", "jacobian", "chunk_rows")]
+        if list(map(type, values)) != [str, str, int, bool, int] or values[-1] < 1:
+            raise ValueError(f"{self.name} has a damaged attribute {_KEY}: choose another store")
+        return Record(*values)
+
+    def require_same(self, found: Record, **expected: object) -> None:
+        """Refuse a store that was begun with something else."""
+        for key, value in expected.items():
+            if getattr(found, key) != value:
+                other = _OTHER[key].format(getattr(found, key))
+                raise ValueError(f"{self.name} was made with {other}: choose another store, or delete it")
+
+    def prepare(self, record: Record, shape: tuple[int, ...], n: int) -> None:
+        """Create whatever a kill may have left out, the record first."""
+        if self.record() is None:
+            attributes: dict[str, Any] = {_KEY: {"version": _VERSION, **record._asdict()}}
+            zarr.open_group(self._place, mode="a", zarr_format=3, attributes=attributes)
+            if self.record() is None:  # the caller had made an empty group
+                self._group().update_attributes(attributes)
+        self.require_same(self.record() or record, **record._asdict())
+        self._record, group = record, self._group()
+        axes = ("sample", "load", "sensor") if len(shape) == 2 else ("sample", "pair")
+        wanted = {"J": ((*shape, n), (*axes, "parameter"))} if record.jacobian else {}
+        for name, (row, names) in {**wanted, "F": (shape, axes)}.items():
+            whole, chunk = (record.rows, *row), (record.chunk_rows, *row)
+            if name not in group:
+                group.create_array(
+                    name,
+                    shape=whole,
+                    chunks=chunk,
+                    dtype="float64",
+                    fill_value=np.nan,
+                    serializer=BytesCodec(endian="little"),
+                    compressors=Crc32cCodec(),
+                    chunk_key_encoding={"name": "default", "separator": "."},
+                    dimension_names=names,
+                )
+            array = self._arrays[name] = self._array(name)
+            if (array.shape, array.chunks, array.dtype) != (whole, chunk, np.float64):
+                raise ValueError(f"the array {name} of {self.name} was altered: choose another store")
+        self._consolidate()
+
+    def missing(self) -> list[int]:
+        """The chunks that are not finished, in order."""
+        done = np.ones(-(-self._record.rows // self._record.chunk_rows), bool)
+        for array in self._arrays.values():
+            done &= sync(_finished(array, len(done)))
+        return np.flatnonzero(~done).tolist()
+
+    def write(self, first: int, results: Results) -> None:
+        """Write one chunk. F comes last, so a row that has F also has J."""
+        try:
+            for name, array in self._arrays.items():
+                array[first : first + len(results[name])] = results[name]
+        except OSError as error:
+            error.add_note(
+                f"The finished rows of {self.name} are kept, and the same sweep resumes from them."
+            )
+            raise
+
+    def remote(self) -> Callable[[], "Store | None"] | None:
+        """How a worker opens this store. A copy of one in memory would swallow the results."""
+        if not isinstance(self._place.store, LocalStore | FsspecStore):
+            return None
+        return functools.partial(_reopen, self._place, self._record)
+
+    def finish(self) -> zarr.Array:
+        """Remove the drafts of killed writers, and return F."""
+        if self._folder is not None:
+            for folder in (self._folder, *(self._folder / name for name in self._arrays)):
+                for path in folder.glob("*.partial"):
+                    if _DRAFT.fullmatch(path.name):
+                        path.unlink(missing_ok=True)
+        return self._arrays["F"]
+
+    def _group(self) -> zarr.Group:
+        return _open_group(self._place)
+
+    def _array(self, name: str) -> Any:
+        # Without write_empty_chunks, Zarr compares every chunk with NaN before it writes.
+        array: Any = self._group()[name]
+        config = {"write_empty_chunks": True, "order": "C"}
+        return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config=config))  # type: ignore[call-overload]
+
+    def _consolidate(self) -> None:
+        """List the arrays in the group's own file, where xarray looks first."""
+        if not getattr(self._place.store, "supports_consolidated_metadata", True):
+            return
+        if _open_group(self._place, None).metadata.consolidated_metadata is None:
+            with warnings.catch_warnings(action="ignore"):  # that the list is an extension of format 3
+                zarr.consolidate_metadata(self._place, zarr_format=3)
+
+
+def _place(store: Any) -> StorePath:
+    if isinstance(store, StorePath):
+        return store
+    if isinstance(store, str) and "://" in store:
+        return StorePath(FsspecStore.from_url(store))
+    if isinstance(store, str | os.PathLike):
+        if not os.fspath(store):
+            raise ValueError("store is an empty string: give a path")
+        return StorePath(LocalStore(Path(store).resolve()))  # workers have other working folders
+    if not isinstance(store, zarr.abc.store.Store):
+        raise TypeError(f"store must be a path, a URL or a Zarr store, got {type(store).__name__}")
+    if not store.supports_deletes:
+        raise ValueError(
+            f"a {type(store).__name__} cannot replace its entries, as resuming needs: give a path"
+        )
+    if type(store) is LocalStore:
+        store = LocalStore(store.root.resolve(), read_only=store.read_only)
+    return StorePath(store)
+
+
+def _open_group(place: StorePath, consolidated: bool | None = False) -> zarr.Group:
+    return zarr.Group(sync(zarr.AsyncGroup.open(place, zarr_format=3, use_consolidated=consolidated)))
+
+
+def _reopen(place: StorePath, record: Record) -> Store | None:
+    store = Store(place)
+    try:
+        if store.record() != record:
+            return None
+    except (OSError, ValueError):
+        return None
+    store._arrays = {name: store._array(name) for name in (("J", "F") if record.jacobian else ("F",))}
+    return store
+
+
+async def _names(place: StorePath) -> list[str]:
+    return [name async for name in place.store.list_dir(place.path)]
+
+
+async def _finished(array: Any, count: int) -> np.ndarray:
+    place, size = array.store_path, 8 * math.prod(array.chunks) + _CHECKSUM_BYTES
+    pattern = re.compile(r"c\.(0|[1-9][0-9]*)" + r"\.0" * (array.ndim - 1))
+    found = [
+        match for match in map(pattern.fullmatch, await _names(place)) if match and int(match[1]) < count
+    ]
+    done = np.zeros(count, bool)
+    for first in range(0, len(found), 64):
+        some = found[first : first + 64]
+        sizes = await asyncio.gather(*(place.store.getsize((place / match[0]).path) for match in some))
+        done[[int(match[1]) for match in some]] = np.equal(sizes, size)
+    return done
