@@ -106,7 +106,7 @@ class Engine:
                 out[rows] = self.at(np.append(sigmas[rows.start], 1.0), threads).value()
 
         step = None if isinstance(self.solver, Tree) else 1
-        self._each(task, len(sigmas), self.solver.seconds, step, progress)
+        self._each(task, len(sigmas), self.solver.seconds, step, progress, wide)
 
     def run(self, sigmas: Floats, out: Floats, wide: bool | None) -> None:
         """Write F to `out` (k, F.size) by the tree's program, on this thread."""
@@ -159,7 +159,13 @@ class Engine:
         )
 
     def _each(
-        self, task: Callable[[slice, int], None], count: int, seconds: float, step: int | None, progress: bool
+        self,
+        task: Callable[[slice, int], None],
+        count: int,
+        seconds: float,
+        step: int | None,
+        progress: bool,
+        wide: bool | None = None,
     ) -> None:
         """Call task(rows, threads) over a batch, `step` rows a call (None: as many as is convenient)."""
         if not count:
@@ -167,7 +173,7 @@ class Engine:
         fit = int(_checks.memory_limit() / (4 * self.solver.memory)) if self.solver.memory > 2**26 else count
         workers = max(1, min(self.threads, count, fit)) if count * seconds > 3e-4 else 1
         size = max(1, min(int(_TASK_SECONDS / seconds), 2**18 // self.d.n, -(-count // (8 * workers))))
-        if step == WIDTH or (step is None and size > 2):
+        if wide or step == WIDTH or (step is None and size > 2):
             size = -(-size // WIDTH) * WIDTH
         threads = self.threads if workers == 1 else 1
 
