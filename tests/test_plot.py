@@ -97,3 +97,14 @@ def test_without_matplotlib(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"\[plot\]"):
         fp.plot.mesh(fp.rectangle(1, 1))
+
+
+def test_given_axes_need_no_pyplot(monkeypatch):
+    figure, mesh = plt.Figure(), fp.unit_square(2, 0.2)
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    a, b, c, d = figure.subplots(1, 4)
+    fp.plot.mesh(mesh, ax=a)
+    fp.plot.pixels(mesh, np.arange(4), ax=b)
+    fp.plot.field(mesh, mesh.points[:, 0], ax=c)
+    fp.plot.scan({0: [1, 2], 1: [1, 2]}, np.eye(2), ax=d)
+    assert all(ax.collections for ax in (a, b, c, d)) and not plt.get_fignums()

@@ -92,7 +92,7 @@ def landscape(model: fp.Model) -> Landscape:
             found.append(fit.x)
 
     diagonal = misfit.diagonal()
-    dips = 1 + np.flatnonzero((diagonal[1:-1] < diagonal[:-2]) & (diagonal[1:-1] < diagonal[2:]))
+    dips = [k for k in range(1, len(s) - 1) if diagonal[k - 1] > diagonal[k] < diagonal[k + 1]]
     false = [k for k in dips if all(np.abs(x - s[k]).max() > s[1] - s[0] for x in found)]
     return Landscape(s, misfit, np.array(found), np.array([_vertex(s, diagonal, k) for k in false]))
 

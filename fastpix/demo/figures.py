@@ -24,7 +24,7 @@ STYLE = {
     "savefig.dpi": 200,
     "savefig.bbox": "tight",
 }
-_BLUE, _RED = "#1f5fa8", "#d1342f"
+_BLUE, _PALE, _RED = "#1f5fa8", "#b9d4f1", "#d1342f"
 _MARKS: dict[str, dict[str, Any]] = {
     "true σ": {"marker": "*", "ms": 14, "mfc": "white"},
     "second solution": {"marker": "o", "ms": 8, "mfc": "white"},
@@ -40,9 +40,9 @@ def setting(mesh: fp.Mesh) -> Figure:
             (i % nx + 0.5) / nx, (i // nx + 0.5) / nx, str(i), size=16, ha="center", va="center_baseline"
         )
     _pixel_grid(right, mesh)
-    for name, disc in _discs(mesh, facecolor="#cfe0f3", edgecolor=_BLUE).items():
+    for name, disc in _discs(mesh, facecolor=_PALE, edgecolor=_BLUE).items():
         right.add_patch(disc)
-        right.text(*disc.get_center(), name, size=10, ha="center", va="center_baseline")
+        right.annotate(name, disc.center, size=10, ha="center", va="center_baseline")
     left.set_title("Pixels, one σ each")
     right.set_title("Discs, each a source and a sensor")
     return figure
@@ -57,7 +57,7 @@ def solutions(mesh: fp.Mesh, fields: list[Floats]) -> Figure:
         for name in names:
             ax.add_patch(discs[name])
         _unit_axes(ax).set_title(f"Sources in {', '.join(names)}")
-    figure.colorbar(axes[1].collections[0], ax=axes, label=r"$u \times 10^3$", ticks=levels[::4])
+    figure.colorbar(axes[1].collections[0], ax=axes, label=r"$u \times 10^3$", ticks=levels[::4], pad=0.02)
     return figure
 
 
@@ -65,13 +65,15 @@ def meshes(pair: list[fp.Mesh]) -> Figure:
     figure, axes = _two_panels()
     for ax, mesh in zip(axes, pair, strict=True):
         _unit_axes(plot.mesh(mesh, ax=ax, labels=False)).set_title(f"{len(mesh.cells):,} triangles")
+        for region in ax.collections:
+            region.set(color=_PALE)
     return figure
 
 
 def curves(result: Curves) -> Figure:
     figure = Figure((8.6, 7), layout="constrained")
     for i, ax in enumerate(figure.subplots(3, 3, sharex=True)[::-1].flat):  # as the pixels lie
-        readings = 1e6 * result.readings[i]
+        readings = 1e7 * result.readings[i]
         plot.scan({i: result.s}, readings, ax=ax, color=_BLUE)
         if (peak := result.peaks.get(i)) is not None:
             ax.plot(peak, readings.max(), "o", color=_RED, ms=5)
@@ -82,19 +84,19 @@ def curves(result: Curves) -> Figure:
         ax.locator_params("y", nbins=5)
         ax.grid()
     figure.supxlabel("σ in that pixel, with 1 in all others", size=11)
-    figure.supylabel(r"Reading in D8 of a source in D1, $\times\, 10^6$", size=11)
+    figure.supylabel(r"Reading in D8 of a source in D1, $\times\, 10^7$", size=11)
     return figure
 
 
 def landscape(result: Landscape) -> Figure:
     figure = Figure((9.6, 4.3), layout="compressed")
-    left, right = figure.subplots(1, 2)
+    left, right = figure.subplots(1, 2, gridspec_kw={"wspace": 0.06})
     s, diagonal = result.s, result.misfit.diagonal() / result.misfit.diagonal().max()
     levels = np.logspace(-6, 0, 13)
     misfit = np.maximum(result.misfit / result.misfit.max(), levels[0] / 2)
     grid = dict.fromkeys(UNKNOWN, s)
     plot.scan(grid, misfit, ax=left, colorbar=False, levels=levels, norm=LogNorm(), extend="min")
-    figure.colorbar(left.collections[0], ax=left, ticks=levels[::2], format=LogFormatterMathtext())
+    figure.colorbar(left.collections[0], ax=left, ticks=levels[::2], format=LogFormatterMathtext(), pad=0.02)
     left.plot(s, s, color="white", ls="--", lw=0.8)
     plot.scan({UNKNOWN: s}, diagonal, ax=right, color=_BLUE)
 
@@ -102,12 +104,12 @@ def landscape(result: Landscape) -> Figure:
     false = result.false_minima
     _mark(left, "true σ", TRUTH, TRUTH)
     _mark(left, "second solution", *others.T)
-    _mark(left, "false minimum", false, false)
     _mark(right, "true σ", TRUTH, np.interp(TRUTH, s, diagonal))
     _mark(right, "false minimum", false, np.interp(false, s, diagonal))
-    right.legend(*left.get_legend_handles_labels(), loc="upper right", framealpha=1)
+    left.legend(loc="lower right", framealpha=1)
+    right.legend(loc="upper right", framealpha=1)
     left.set(title="Squared misfit, relative to its maximum", ylim=(0, s[-1]))
-    right.set(title="The same along the diagonal", ylim=(-0.04, 1.04))
+    right.set(title="Along the dashed line, rescaled", ylim=(-0.04, 1.04))
     right.grid()
     for ax in (left, right):
         ax.set(xlim=(0, s[-1]), box_aspect=1)
