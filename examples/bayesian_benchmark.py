@@ -160,9 +160,8 @@ def main():
     print(f"accepted: {accepted / kept:.0%}")
     truth = true_theta()
     for value in np.unique(truth):
-        print(
-            f"where theta is {value:g}, the median of the posterior mean is {np.median(mean[truth == value]):.3g}"
-        )
+        median = np.median(mean[truth == value])
+        print(f"where theta is {value:g}, the median of the posterior mean is {median:.3g}")
     draw(mean, "bayesian_benchmark.png")
     print("wrote bayesian_benchmark.png")
 
