@@ -57,8 +57,12 @@ class State:
 
     def fields(self) -> Floats:
         """The solution for each load, of shape (loads, points); without a mesh, (loads, N)."""
+        d = self._engine.d
         with _threads.serial_blas():
-            return self._engine.d.fields.fields(self._point.sigma, self._point.factor.solve)
+            U = d.fields.fields(self._point.sigma, self._point.factor.solve)
+        if d.mesh is not None:  # a gauge shifts even the points that no cell uses
+            U[:, np.bincount(d.mesh.cells.ravel(), minlength=U.shape[1]) == 0] = 0.0
+        return U
 
     def update(self, changes: Mapping[Any, Any]) -> "State":
         """The state with {pixel or tuple of pixels: value} changed. Only what they reach is redone."""
