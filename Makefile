@@ -1,0 +1,36 @@
+# Each target creates the virtual environment and installs the extra that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+KERNEL_TESTS = tests/solvers tests/assembly $(addprefix tests/model/test_,model.py state.py scan.py engine.py)
+
+.PHONY: demo test test-kernels lint bench
+.PRECIOUS: $(VENV)/has-%
+
+demo: $(VENV)/has-plot
+	$(BIN)/fastpix demo --out figures
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest
+
+# The same source with every access checked, with each vector width, and for a processor without extensions.
+test-kernels: $(VENV)/has-test
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -q $(KERNEL_TESTS) tests/problems
+	FASTPIX_LANES=8 $(BIN)/python -m pytest -q $(KERNEL_TESTS)
+	FASTPIX_LANES=4 $(BIN)/python -m pytest -q $(KERNEL_TESTS)
+	NUMBA_CPU_NAME=generic $(BIN)/python -m pytest -q $(KERNEL_TESTS)
+
+lint: $(VENV)/has-test $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m pytest benchmarks
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
