@@ -228,7 +228,7 @@ def _sort(a: Ints, length: int) -> None:
     while gap > 0:
         for i in range(gap, length):
             value = a[i]
-            k = i
+            k = np.int64(i)
             while k >= gap and a[k - gap] > value:
                 a[k] = a[k - gap]
                 k -= gap

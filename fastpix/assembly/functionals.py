@@ -164,7 +164,7 @@ def _integrate(space: Space, cells: Ints, corners: int, density: Any, label: str
         return cells.ravel(), values.ravel()
     total = np.bincount(cells.ravel(), values.ravel())
     rows = np.flatnonzero(total)
-    return rows, total[rows]
+    return rows, np.asarray(total[rows], np.float64)
 
 
 # The mean of each basis function over its element, by order and number of corners.

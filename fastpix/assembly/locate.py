@@ -12,7 +12,7 @@ _SLACK = 1e-9  # how far outside a cell a position may be, relative to the cell
 
 
 def locate(mesh: Mesh, positions: Floats) -> tuple[Ints, Floats]:
-    """For (m, d) positions, a cell that holds each (−1 if none does) and its barycentric coordinates there."""
+    """For (m, d) positions, a cell that holds each (−1 if none does) and the barycentric coordinates."""
     m, d = positions.shape
     axis = int(np.argmax([len(np.unique(column)) for column in positions.T]))
     order = np.argsort(positions[:, axis])
@@ -40,7 +40,7 @@ def _search(
             low = value if value < low else low
             high = value if value > high else high
         margin = 4 * _SLACK * (high - low) + _ROUNDING * (abs(low) + abs(high))
-        first, last = np.int64(0), len(x)
+        first, last = np.int64(0), np.int64(len(x))
         while first < last:
             middle = (first + last) >> 1
             if x[middle, axis] < low - margin:

@@ -85,7 +85,7 @@ def test_bad_terms_are_named(matrix, message):
     [("indices", 2, 3), ("indices", 2, -1), ("indptr", 0, 1), ("indptr", 1, 6), ("indptr", 3, 10**6)],
 )
 def test_corrupt_indices_are_refused(name, array, at, value):
-    A = sparse.csr_array(CHAIN).asformat(name)
+    A = sparse.bsr_array(CHAIN, blocksize=(1, 1)).asformat(name)
     getattr(A, array)[at] = value
     with pytest.raises(ValueError, match=r"terms\[0\] is a corrupt"):
         read(A)
