@@ -32,7 +32,7 @@ def diffusion(
     condense: bool | None = None,
     threads: int | None = None,
 ) -> Model:
-    """The model of −div(σ grad u) + absorption·u = load, with one σ a pixel. F[j, k] is sensor k under load j.
+    """The model of −div(σ grad u) + absorption·u = load, with one σ a pixel. F[j, k] is sensor k at load j.
 
     `loads` and `sensors` list names, `Integral`s, `Point`s or vectors. They default to the mesh's regions
     and to the loads. u = 0 on the boundaries `dirichlet`, by default wherever `robin` does not apply;

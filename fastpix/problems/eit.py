@@ -3,7 +3,8 @@
 The energy is ∫ σ|∇u|² + Σₖ (1/zₖ) ∫ (u − Uₖ)² over electrode k. Taken as they are, u and U lose digits to
 cancellation when z is small, and grounding some Uₖ loses them when z is large. So one point of each
 electrode is its reference, and the electrode's other unknowns and Uₖ count from the potential there.
-The contact terms then never meet the references, nor the pixel terms the Uₖ, and no z costs accuracy.
+The contact terms then never meet the references, nor the pixel terms the Uₖ. Only a huge z still costs
+digits, in readings from which the drop across the contacts cancels, and that counts as contrast.
 """
 
 from collections.abc import Sequence
@@ -66,15 +67,17 @@ def _problem(
     areas = elements.measures(space, touching, mesh.dim)
     contact = algebra.renumber(_contact(space, touching, areas, labels, K), relative)
     hold = np.bincount(labels, areas) * admittance / domain.conductance(mesh)
+    # A good contact cancels digits after all if its reference is on another electrode of a touching row.
+    has_reference = np.bincount(labels, (relative[touching] < 0).any(axis=1)) > 0
+    stiff = np.where(has_reference, 0.0, hold)
     parameters = {"sigma": slice(0, n)}
     if sought:
-        extra, hold = [contact, algebra.empty()], np.append(hold, np.inf)
+        extra = [contact, algebra.empty()]
+        stiff, hold = np.append(stiff, 0.0), np.append(hold, np.inf)
         parameters["1/z"] = slice(n, n + K)
     else:
-        extra, hold = (
-            [algebra.regroup(contact, np.zeros(K, np.int32), admittance, 1)],
-            hold.min(keepdims=True),
-        )
+        extra = [algebra.regroup(contact, np.zeros(K, np.int32), admittance, 1)]
+        stiff, hold = stiff.max(keepdims=True), hold.min(keepdims=True)
 
     potentials = T[space.size :]
     loads = (potentials[:-1] - potentials[np.full(K - 1, K - 1)]).T.tocsc()
@@ -88,7 +91,7 @@ def _problem(
         to_points=T[: len(mesh.points)],
         gauge=potentials.sum(axis=0) / K,
         parameters=parameters,
-        stiff=np.append(np.ones(n), np.zeros(len(hold))),
+        stiff=np.append(np.ones(n), stiff),
         soft=np.append(np.ones(n), hold),
     )
 
@@ -139,8 +142,9 @@ def _require_connected(space: Space, touching: Ints, names: list[str]) -> None:
     own, cells = part[space.size :], part[space.cells[:, 0]]
     if (own != own[0]).any():
         raise ValueError(
-            f"no current can flow from electrode {names[0]!r} to {names[(own != own[0]).argmax()]!r}, which is "
-            "on a separate part of the mesh: merge the points that the parts share, or model each alone"
+            f"no current can flow from electrode {names[0]!r} to {names[(own != own[0]).argmax()]!r}, "
+            "which is on a separate part of the mesh: merge the points that the parts share, or model each "
+            "alone"
         )
     if (cells != own[0]).any():
         raise ValueError(
@@ -153,11 +157,14 @@ def _require_connected(space: Space, touching: Ints, names: list[str]) -> None:
 def _unknowns(space: Space, touching: Ints, admittance: Floats) -> tuple[sparse.csr_array, Ints]:
     """T with (u, U) = T x, and the place in x of each of (u, U) that counts from a reference, or −1.
 
-    Electrodes that touch share the reference, on the one with the best contact. The last one's is the ground.
+    Electrodes that touch share the reference: their point with the most admittance, so one where they meet.
+    The last electrode's reference is the ground.
     """
     total = space.size + len(admittance)
     cluster = domain.components(total, touching)
-    best = touching[np.argsort(-admittance[touching[:, -1] - space.size], kind="stable"), 0]
+    K, corners = len(admittance), touching[:, : space.mesh.dim].astype(np.int64)
+    point, electrode = np.divmod(np.unique(corners * K + (touching[:, -1:] - space.size)), K)
+    best = point[np.argsort(-np.bincount(point, admittance[electrode])[point], kind="stable")]
     labels, first = np.unique(cluster[best], return_index=True)
     reference = np.full(total, -1)
     reference[labels] = best[first]
