@@ -1,10 +1,15 @@
 """Matrices and forward maps from scikit-fem and dense solves, and small irregular meshes to try them on."""
 
+import decimal
+
 import numpy as np
+import pytest
 import skfem
+from reference import error
 from skfem.helpers import dot, grad
 
 import fastpix as fp
+from fastpix.solvers import mkl
 
 _STIFFNESS = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v)))
 _MASS = skfem.BilinearForm(lambda u, v, _: u * v)
@@ -93,6 +98,62 @@ class Reference:
         L, M = currents @ response, measurements @ response
         return L[:, N:] @ measurements.T, -np.moveaxis(L @ terms @ M.T, 0, -1), L[:, : len(self.mesh.points)]
 
+    def exact_eit(self, sigma, z, electrodes, currents, measurements):
+        """Like `eit`, in 60 digits. Each term's diagonal is set so that its rows sum to zero exactly."""
+        N, exact = self.size, np.vectorize(decimal.Decimal, [object])
+        with decimal.localcontext(prec=60):
+            terms = self.eit_terms(electrodes)
+            terms[np.abs(terms) < 1e-14] = 0  # rounding that would join an electrode to points off it
+            terms = exact(terms + terms.mT) / 2
+            for term in terms:
+                term -= np.diag(term.sum(axis=1))
+            B = np.tensordot(exact(np.append(sigma, np.ones(len(electrodes)) / z)), terms, 1)
+            B[N:, N:] += 1  # which makes Σ U = 0 for patterns without a mean
+            patterns = exact(np.vstack([currents, measurements]))
+            X = exact(np.zeros((len(B), len(patterns))))
+            X[N:] = patterns.T - patterns.sum(axis=1) / len(electrodes)
+            table = np.hstack([B, X])
+            for k in range(len(B)):
+                row = table[k, k:] / table[k, k]
+                table[:, k:] -= np.outer(table[:, k], row)
+                table[k, k:] = row
+            L, M = np.split(table[:, len(B) :].T, [len(currents)])
+            F, J = L[:, N:] @ exact(measurements).T, -np.moveaxis(L @ terms @ M.T, 0, -1)
+        return F.astype(float), J.astype(float), L[:, : len(self.mesh.points)].astype(float)
+
+
+def assert_matches(model, sigma, expected, tolerance=1e-10):
+    """F, J for each kind of parameter, and the fields agree with a result of `Reference`."""
+    (F, J, fields), state = expected, model.at(sigma)
+    assert error(model.forward(sigma), F) < tolerance
+    assert error(state.value, F) < tolerance
+    for kind in model.parameters.values():
+        assert error(state.jacobian()[..., kind], J[..., kind]) < tolerance
+    assert error(state.fields(), fields) < tolerance
+
+
+def contrasts(seed, *shape):
+    """Values between 0.01 and 100."""
+    return 10 ** np.random.default_rng(seed).uniform(-2, 2, shape)
+
+
+def random_patterns(seed, K, p=5, q=6):
+    """Currents, and measurements that do not sum to zero."""
+    currents, measurements = np.split(np.random.default_rng(seed).normal(size=(p + q, K)), [p])
+    return currents - currents.mean(axis=1, keepdims=True), measurements
+
+
+def with_electrodes(mesh):
+    """A unit square or cube with four electrodes, of which E3 and E4 touch."""
+    return mesh.with_boundaries(
+        {
+            "E1": lambda *x: (x[0] < 1e-9) & (x[-1] < 0.5),
+            "E2": lambda *x: (x[0] > 1 - 1e-9) & (x[-1] < 0.5),
+            "E3": lambda *x: (x[-1] > 1 - 1e-9) & (x[0] < 0.4),
+            "E4": lambda *x: (x[-1] > 1 - 1e-9) & (x[0] > 0.4),
+        }
+    )
+
 
 def irregular(seed, dim=2, n_pixels=4):
     """A distorted unit square or cube: shuffled, in mixed orientations, with scattered pixels.
@@ -133,3 +194,5 @@ def side_by_side(mesh):
 
 
 ELEMENTS = [(2, 1), (2, 2), (3, 1)]  # (dimension, order)
+_NEEDS_MKL = pytest.mark.skipif(bool(mkl.missing()), reason="MKL is not installed")
+SOLVERS = ["tree", "scipy", pytest.param("pardiso", marks=_NEEDS_MKL)]

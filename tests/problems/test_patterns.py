@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from reference import error
+
+import fastpix as fp
+
+
+def test_adjacent_and_skip_patterns():
+    assert fp.adjacent_patterns(3).tolist() == [[1, -1, 0], [0, 1, -1], [-1, 0, 1]]
+    assert fp.adjacent_patterns(5, skip=2)[[0, 3]].tolist() == [[1, 0, 0, -1, 0], [0, -1, 0, 1, 0]]
+
+
+@pytest.mark.parametrize("K", [2, 3, 16, 17])
+def test_trigonometric_patterns_are_an_orthogonal_basis_of_currents(K):
+    rows, angles = fp.trigonometric_patterns(K), 2 * np.pi * np.arange(K) / K
+    assert error(rows, [f(m * angles) for m in range(1, K) for f in (np.cos, np.sin)][: K - 1]) < 1e-14
+    unit = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    assert error(unit.T @ unit, np.eye(K) - 1 / K) < 1e-14
+
+
+def test_undriven_pairs_in_fixed_and_rotating_order():
+    patterns = fp.adjacent_patterns(16)
+    fixed, rotating = (fp.undriven_pairs(patterns, rotate=rotate) for rotate in (False, True))
+    assert fixed.tolist() == [[j, k] for j in range(16) for k in range(16) if 1 < (k - j) % 16 < 15]
+    assert rotating.tolist() == [[j, (j + d) % 16] for j in range(16) for d in range(2, 15)]
+    assert len(fixed) == 208 and len(fp.undriven_pairs(fp.adjacent_patterns(16, 7), patterns)) == 192
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: fp.adjacent_patterns(1), "at least 2"),
+        (lambda: fp.adjacent_patterns(8, 7), "at most 6"),
+        (lambda: fp.adjacent_patterns(8, -1), "at least 0"),
+        (lambda: fp.trigonometric_patterns(2.5), "whole number"),
+        (lambda: fp.undriven_pairs(16), r"currents must have shape \(patterns, K\)"),
+        (lambda: fp.undriven_pairs(fp.adjacent_patterns(3)), "no pair is left"),
+        (lambda: fp.undriven_pairs(fp.adjacent_patterns(8), np.eye(7)), r"\(patterns, 8\)"),
+    ],
+)
+def test_errors(call, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call()
+
+
+@pytest.mark.parametrize(
+    ("distance", "step", "parser"), [(1, 1, "std"), (1, 1, "fmmu"), (8, 1, "fmmu"), (3, 3, "std")]
+)
+def test_the_translation_from_pyeit(distance, step, parser):
+    pytest.importorskip("pyeit", reason="pyEIT comes with the extra bench")
+    from pyeit.eit import fem, protocol
+    from pyeit.mesh import PyEITMesh
+
+    # Electrodes this narrow act as pyEIT's points on all the readings that avoid the driven ones.
+    mesh = fp.disk(h=0.15, electrodes=16, width=1e-4, grading=1)
+    nodes = np.array([mesh.boundaries[name][0, 0] for name in mesh.electrodes])
+    theirs = fem.EITForward(
+        PyEITMesh(
+            node=mesh.points.copy(), element=mesh.cells.copy(), el_pos=nodes, ref_node=len(mesh.points) - 1
+        ),
+        protocol.create(16, dist_exc=distance, step_meas=step, parser_meas=parser),
+    )
+    sigma = np.exp(mesh.centroids @ [1, 0.5])
+    J, v = theirs.compute_jac(sigma)
+    currents, measurements = fp.adjacent_patterns(16, distance - 1), -fp.adjacent_patterns(16, step - 1)
+    pairs = fp.undriven_pairs(currents, measurements, rotate=parser == "fmmu")
+    state = fp.eit(mesh, z=1e-2, currents=currents, measurements=measurements).select(pairs).at(sigma)
+    assert error(state.value, v) < 1e-3
+    assert error(state.jacobian(), -J) < 1e-2
