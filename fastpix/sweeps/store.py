@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
+from zarr.abc.store import Store as ZarrStore
 from zarr.codecs import BytesCodec, Crc32cCodec
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath
@@ -176,7 +177,7 @@ def _place(store: Any) -> StorePath:
         if not os.fspath(store):
             raise ValueError("store is an empty string: give a path")
         return StorePath(LocalStore(Path(store).resolve()))  # workers have other working folders
-    if not isinstance(store, zarr.abc.store.Store):
+    if not isinstance(store, ZarrStore):
         raise TypeError(f"store must be a path, a URL or a Zarr store, got {type(store).__name__}")
     if not store.supports_deletes:
         raise ValueError(

@@ -1,5 +1,6 @@
 """The arrays of a .npz file, read without trusting any size that it declares."""
 
+import io
 import math
 import zipfile
 from typing import BinaryIO
@@ -31,7 +32,7 @@ class Container:
     def check_sizes(self, task: str) -> None:
         """Refuse members that the file cannot hold, and then those that memory cannot."""
         members = self._zip.infolist()
-        if len(members) != len(self._left):
+        if len(members) != len(set(self._zip.namelist())):
             raise ValueError("it holds an array twice")
         if (declared := sum(member.compress_size for member in members)) > self._size:
             raise ValueError(f"it declares {declared:,} bytes but has {self._size:,}")
@@ -52,24 +53,24 @@ class Container:
             raise ValueError(f"the array {name} is missing")
         member = self._left.pop(f"{name}.npy")
         with self._zip.open(member) as stream:
-            stream.peek()  # type: ignore[attr-defined]  # so that a failed checksum is reported as one
-            found, fortran, kind = _npy.header(stream, name)
+            start = io.BytesIO(stream.read(2**14))  # no seeking in `stream`: that turns its checksum off
+            found, fortran, kind = _npy.header(start, name)
             if kind != np.dtype(dtype):
                 raise ValueError(f"{name} must have the type {dtype}, not {kind.str}")
             if len(found) != len(shape) or any(b not in (None, a) for a, b in zip(found, shape, strict=True)):
                 raise ValueError(f"{name} must have shape {str(shape).replace('None', 'any')}, not {found}")
-            held = member.file_size - stream.tell()
+            held = member.file_size - start.tell()
             if math.prod(found) * kind.itemsize != held or not all(
                 0 <= k <= _checks.MAX_INDEX for k in found
             ):
                 raise ValueError(f"{name} declares the shape {found} but has {held:,} bytes of data")
             array = np.empty(found[::-1] if fortran else found, kind)
-            raw = array.reshape(-1).view(np.uint8)
-            for first in range(0, held, _PIECE):
-                piece = stream.read(_PIECE)
-                if len(piece) != min(_PIECE, held - first):
-                    raise ValueError(f"{name} is truncated")
-                raw[first : first + _PIECE] = np.frombuffer(piece, np.uint8)
+            raw, filled = array.reshape(-1).view(np.uint8), 0
+            while piece := start.read() or stream.read(_PIECE):
+                raw[filled : filled + len(piece)] = np.frombuffer(piece, np.uint8)
+                filled += len(piece)
+            if filled != held:
+                raise ValueError(f"{name} is truncated")
         return np.asarray(array.T if fortran else array, kind.newbyteorder("=").type, order="C")
 
     def require_all_taken(self) -> None:
