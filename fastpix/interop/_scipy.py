@@ -1,0 +1,89 @@
+"""Jacobians as linear operators, and the callables of `scipy.optimize.least_squares`."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
+
+from fastpix import _checks
+from fastpix._types import Floats
+from fastpix.interop._arguments import instance
+from fastpix.model import sigma as sigmas
+from fastpix.model.model import Model
+from fastpix.model.state import State
+
+
+def jacobian_operator(state: State) -> LinearOperator:
+    """F′(σ) as an operator of shape (F.size, n), by `jvp` and `vjp`. No Jacobian is formed."""
+    return _operator(instance(state, State), 1.0, 1.0)
+
+
+def _operator(state: State, rows: Floats | float, columns: Floats | float) -> LinearOperator:
+    """diag(rows) F′(σ) diag(columns)."""
+    engine = state._engine
+    return LinearOperator(
+        (engine.size, engine.n),
+        matvec=lambda tau: rows * state.jvp(columns * np.ravel(tau)).ravel(),
+        rmatvec=lambda w: columns * state.vjp((rows * np.ravel(w)).reshape(engine.d.shape)),
+        dtype=np.float64,
+    )
+
+
+class LeastSquares:
+    """The residual weights·(F(σ) − data), flattened, and its Jacobian in x: σ itself, or ln σ if `log`.
+
+    `data` has F's shape or is flat; `weights` is that too, or one number. The state at the last x is kept,
+    so the residual and the Jacobian there take one factorisation. Any thread may call the methods.
+    """
+
+    def __init__(self, model: Model, data: ArrayLike, *, weights: ArrayLike = 1.0, log: bool = False) -> None:
+        self._model, self._log = instance(model, Model), bool(log)
+        self._data = _readings(data, "data", model.shape)
+        weights = _checks.finite(weights, "weights")
+        self._weights = _readings(
+            weights if weights.ndim else np.full(model.shape, weights), "weights", model.shape
+        )
+        self._last: State | None = None
+
+    def state(self, x: ArrayLike) -> State:
+        """The state at x, which gives σ, F and the fields there."""
+        x = np.array(sigmas.shaped(x, self._model.n, batch=False), np.float64)
+        with np.errstate(over="ignore", under="ignore"):
+            sigma = np.exp(x) if self._log else x
+        last = self._last
+        if last is not None and np.array_equal(last.sigma, sigma):
+            return last
+        good = (sigma >= sigmas.LEAST) & (sigma <= sigmas.GREATEST)
+        if not good.all():
+            i = good.argmin()
+            error = sigmas.out_of_range(f"exp(x[{i}])" if self._log else f"x[{i}]", sigma[i])
+            raise ValueError(f"{error}: give the optimiser bounds{'' if self._log else ', or use log=True'}")
+        self._last = last = None  # free the old factorisation before making the new one
+        self._last = state = self._model.at(sigma)
+        return state
+
+    def residual(self, x: ArrayLike) -> Floats:
+        """The residual, of shape (F.size,)."""
+        return self._weights * (self.state(x).value.ravel() - self._data)
+
+    def jacobian(self, x: ArrayLike) -> Floats:
+        """The residual's Jacobian, of shape (F.size, n)."""
+        state = self.state(x)
+        J = state.jacobian().reshape(-1, self._model.n)
+        if (self._weights != 1).any():
+            J *= self._weights[:, None]
+        if self._log:
+            J *= state.sigma
+        return J
+
+    def operator(self, x: ArrayLike) -> LinearOperator:
+        """The same Jacobian without its entries. It stays the one at this x, whatever is called later."""
+        state = self.state(x)
+        return _operator(state, self._weights, state.sigma if self._log else 1.0)
+
+
+def _readings(value: ArrayLike, name: str, shape: tuple[int, ...]) -> Floats:
+    array, flat = _checks.finite(value, name), (int(np.prod(shape)),)
+    if array.shape not in (shape, flat):
+        wanted = f"{shape}" if shape == flat else f"{shape} or {flat}"
+        raise ValueError(f"{name} must have shape {wanted}, like F; got {array.shape}")
+    return array.reshape(-1)

@@ -1,0 +1,91 @@
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import pytest
+
+import fastpix as fp
+
+
+class Case:
+    """A model of a random chain of springs, and its value and derivatives by dense algebra."""
+
+    def __init__(self, kind, **options):
+        rng, N, self.n = np.random.default_rng(5), 17, 4
+        self.terms = np.zeros((self.n, N, N))
+        for j in range(N - 1):
+            self.terms[j // 4, j : j + 2, j : j + 2] += rng.uniform(1, 2) * np.array([[1, -1], [-1, 1]])
+        self.constant = np.diag(1.0 * (np.arange(N) % 8 == 0))
+        self.Y = rng.standard_normal((N, 3))
+        self.R = self.Y if kind == "symmetric" else rng.standard_normal((N, 2))
+        self.model = fp.Model(list(self.terms), self.Y, self.R, self.constant, **options)
+        self.index = (...,)
+        if kind == "selected":
+            pairs = np.array([(0, 1), (2, 0), (2, 1), (0, 1)])
+            self.model, self.index = self.model.select(pairs), tuple(pairs.T)
+        self.shape, self.rng = self.model.shape, rng
+
+    def sigma(self, *lead):
+        return self.rng.uniform(0.5, 2, (*lead, self.n))
+
+    def _inverse(self, sigma):
+        return np.linalg.inv(self.constant + np.tensordot(sigma, self.terms, 1))
+
+    def F(self, sigma):
+        if np.ndim(sigma) > 1:
+            return np.array([self.F(row) for row in sigma])
+        return (self.Y.T @ self._inverse(sigma) @ self.R)[self.index]
+
+    def J(self, sigma):
+        G = self._inverse(sigma)
+        return -np.moveaxis(self.Y.T @ G @ self.terms @ G @ self.R, 0, -1)[self.index]
+
+    def H(self, sigma):
+        G = self._inverse(sigma)
+        half = np.einsum("ipa,ab,jbq->pqij", self.Y.T @ G @ self.terms, G, self.terms @ G @ self.R)
+        return (half + half.swapaxes(2, 3))[self.index]
+
+
+@pytest.fixture(params=[("symmetric", True), ("sensors", False), ("selected", True)], ids=lambda p: p[0])
+def case(request):
+    return Case(request.param[0], condense=request.param[1])
+
+
+@pytest.fixture
+def make_case():
+    return Case
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The methods of any model that were called, each with the shape of its sigma."""
+    made = []
+
+    def watch(name):
+        method = getattr(fp.Model, name)
+
+        def watched(self, sigma, *args, **options):
+            made.append((name, np.shape(sigma)))
+            return method(self, sigma, *args, **options)
+
+        monkeypatch.setattr(fp.Model, name, watched)
+
+    for name in ("forward", "jacobian", "vjp", "at"):
+        watch(name)
+    return made
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Run a script in a new interpreter, and return what it printed."""
+
+    def run(code):
+        script = tmp_path / "script.py"
+        if not script.exists() or script.read_text("utf-8") != textwrap.dedent(code):
+            script.write_text(textwrap.dedent(code), "utf-8")
+        done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=600)
+        assert done.returncode == 0, done.stderr
+        return done.stdout.strip()
+
+    return run
