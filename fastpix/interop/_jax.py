@@ -1,0 +1,112 @@
+"""The operation of `_products` as a primitive of JAX."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from fastpix import _checks
+from fastpix.interop import _products
+from fastpix.model.model import Model
+
+_product = Primitive("fastpix")
+# The same result as 32-bit words. On a callback's thread x64 may be off, and JAX would round floats there.
+_words = Primitive("fastpix_words")
+
+
+def forward(model: Model, sigma: Any) -> Any:
+    """F(σ). Integers become JAX's widest floats."""
+    double = isinstance(sigma, np.ndarray) and sigma.dtype == np.float64
+    sigma = jnp.asarray(sigma)
+    if not jnp.issubdtype(sigma.dtype, jnp.inexact):
+        sigma = sigma.astype(float)
+    _products.check_sigma(model, sigma.shape, sigma.dtype, sigma.dtype in (np.float32, np.float64))
+    if double and sigma.dtype != np.float64:
+        _checks.warn(
+            "JAX rounds sigma and F to float32: call jax.config.update('jax_enable_x64', True) first, "
+            "or pass float32",
+            _checks.AccuracyWarning,
+        )
+    return _apply(model, False, sigma, [])
+
+
+def _apply(model: Model, adjoint: bool, sigma: Any, vectors: Sequence[Any]) -> Any:
+    if len(vectors) > _products.ORDER:
+        raise _products.too_deep()
+    lead = _products.leading(model, adjoint, sigma, vectors)
+    pairs = zip(vectors, _products.tails(model, adjoint, len(vectors)), strict=True)
+    full = (jnp.broadcast_to(v, (*lead, *tail)) for v, tail in pairs)
+    return _product.bind(sigma, *full, model=model, adjoint=adjoint)
+
+
+def _on_host(*arrays: Any, model: Model, adjoint: bool) -> np.ndarray:
+    return _products.product(model, adjoint, *map(np.asarray, arrays)).astype(arrays[0].dtype, copy=False)
+
+
+def _abstract(sigma: Any, *vectors: Any, model: Model, adjoint: bool) -> Any:
+    return jax.core.ShapedArray(_products.result_shape(model, adjoint, sigma, vectors), sigma.dtype)
+
+
+def _compiled(*arrays: Any, **options: Any) -> Any:
+    return jax.lax.bitcast_convert_type(_words.bind(*arrays, **options), arrays[0].dtype)
+
+
+def _abstract_words(*arrays: Any, **options: Any) -> Any:
+    result = _abstract(*arrays, **options)
+    return jax.core.ShapedArray(result.shape + ((2,) if result.dtype == np.float64 else ()), np.uint32)
+
+
+def _callback(ctx: Any, *operands: Any, **options: Any) -> Any:
+    """Not `jax.pure_callback`: it copies large arguments on the pool that runs it, and on one core hangs."""
+    shape = ctx.avals_out[0].shape
+
+    def callback(*arrays: np.ndarray) -> tuple[np.ndarray]:
+        return (_on_host(*arrays, **options).ravel().view(np.uint32).reshape(shape),)
+
+    return mlir.emit_python_callback(
+        ctx, callback, None, list(operands), ctx.avals_in, ctx.avals_out, has_side_effect=False
+    )[0]
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, model: Model, adjoint: bool) -> tuple[Any, Any]:
+    sigma, *vectors = primals
+    parts = [
+        _apply(model, adjoint, sigma, [*vectors[:i], v, *vectors[i + 1 :]])
+        for i, v in enumerate([*tangents[1:], tangents[0]])
+        if not isinstance(v, ad.Zero)
+    ]
+    value = _apply(model, adjoint, sigma, vectors)
+    return value, sum(parts[1:], parts[0]) if parts else jnp.zeros_like(value)
+
+
+def _transpose(cotangent: Any, sigma: Any, *vectors: Any, model: Model, adjoint: bool) -> list[Any]:
+    linear = [i for i, v in enumerate(vectors) if ad.is_undefined_primal(v)]
+    if ad.is_undefined_primal(sigma) or len(linear) != 1:
+        raise TypeError("F is not linear in sigma, so it has no transpose: use jax.vjp")
+    pulled: list[Any] = [None] * (1 + len(vectors))
+    if not isinstance(cotangent, ad.Zero):
+        adjoint, others = _products.transposed(adjoint, vectors, linear[0], cotangent)
+        pulled[1 + linear[0]] = _apply(model, adjoint, sigma, others)
+    return pulled
+
+
+def _batched(arrays: Sequence[Any], axes: Sequence[Any], *, model: Model, adjoint: bool) -> tuple[Any, int]:
+    pairs = zip(arrays, axes, strict=True)
+    sigma, *vectors = (
+        jnp.expand_dims(x, 0) if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs
+    )
+    return _apply(model, adjoint, sigma, vectors), 0
+
+
+_product.def_impl(lambda *arrays, **options: jnp.asarray(_on_host(*arrays, **options)))
+_product.def_abstract_eval(_abstract)
+mlir.register_lowering(_product, mlir.lower_fun(_compiled, multiple_results=False))
+ad.primitive_jvps[_product] = _jvp
+ad.primitive_transposes[_product] = _transpose
+batching.primitive_batchers[_product] = _batched
+_words.def_abstract_eval(_abstract_words)
+mlir.register_lowering(_words, _callback)

@@ -1,0 +1,132 @@
+import pickle
+
+import numpy as np
+import pytest
+from reference import error
+
+from fastpix.interop import torch_function
+
+torch = pytest.importorskip("torch", reason="needs the extra torch")
+func = torch.func
+
+
+def leaf(array):
+    return torch.tensor(array, requires_grad=True)
+
+
+@pytest.mark.parametrize("lead", [(), (1,), (2, 3), (40,)])
+def test_values_and_gradients_take_one_call_each(case, calls, lead):
+    sigma, W = case.sigma(*lead), case.rng.standard_normal((*lead, *case.shape))
+    x = leaf(sigma)
+    F = torch_function(case.model)(x)
+    F.backward(torch.tensor(W))
+    pairs = zip(sigma.reshape(-1, 4), W.reshape(-1, *case.shape), strict=True)
+    expected = np.reshape([np.tensordot(w, case.J(s), w.ndim) for s, w in pairs], sigma.shape)
+    assert error(F.detach(), case.F(sigma)) < 1e-13
+    assert error(x.grad, expected) < 1e-13
+    assert [name for name, _ in calls] == ["forward", "vjp"]
+
+
+@pytest.mark.parametrize("lead", [(), (2, 1)])
+def test_gradcheck(case, lead):
+    f, x = torch_function(case.model), leaf(case.sigma(*lead))
+    assert torch.autograd.gradcheck(f, x, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(f, x, check_fwd_over_rev=True)
+
+
+def test_vmap_is_one_batched_call(case, calls):
+    f, sigma = torch_function(case.model), case.sigma(2, 3)
+    F = func.vmap(func.vmap(f), in_dims=2)(torch.tensor(sigma).permute(1, 2, 0))
+    assert error(F, case.F(sigma)) < 1e-13
+    got = func.vmap(func.grad(lambda s: f(s).sum()))(torch.tensor(sigma[0]))
+    assert error(got, [case.J(s).reshape(-1, 4).sum(0) for s in sigma[0]]) < 1e-13
+    assert calls == [("forward", (6, 4)), ("forward", (3, 4)), ("vjp", (3, 4))]
+
+
+@pytest.mark.parametrize("inner", [func.jacrev, func.jacfwd])
+def test_jacobians_factor_once_for_all_rows(case, calls, inner):
+    sigma = case.sigma(2)
+    got = func.vmap(inner(torch_function(case.model)))(torch.tensor(sigma))
+    assert error(got, [case.J(s) for s in sigma]) < 1e-13
+    assert [name for name, _ in calls] == ["forward", "at", "at"]
+
+
+@pytest.mark.parametrize("outer", [func.jacrev, func.jacfwd])
+@pytest.mark.parametrize("inner", [func.jacrev, func.jacfwd])
+def test_second_derivatives(case, outer, inner):
+    f, sigma = torch_function(case.model), case.sigma()
+    assert error(outer(inner(f))(torch.tensor(sigma)), case.H(sigma)) < 1e-12
+    expected = case.H(sigma) * np.outer(sigma, sigma) + case.J(sigma)[..., None] * np.diag(sigma)
+    assert error(outer(inner(lambda x: f(x.exp())))(torch.tensor(sigma).log()), expected) < 1e-12
+
+
+def test_hessian_of_a_misfit(case):
+    f, sigma, tau = torch_function(case.model), case.sigma(), case.sigma()
+    F, J = case.F(sigma), case.J(sigma).reshape(-1, 4)
+    H, x = J.T @ J + np.tensordot(F, case.H(sigma), F.ndim), torch.tensor(sigma)
+
+    def misfit(s):
+        return f(s).square().sum() / 2
+
+    assert error(func.hessian(misfit)(x), H) < 1e-12
+    assert error(torch.autograd.functional.hessian(misfit, x), H) < 1e-12
+    assert error(torch.autograd.functional.hvp(misfit, x, torch.tensor(tau))[1], H @ tau) < 1e-12
+
+
+@pytest.mark.parametrize("outer", [func.jacrev, func.jacfwd])
+@pytest.mark.parametrize("inner", [func.jacrev, func.jacfwd])
+def test_third_derivatives_are_refused(make_case, outer, inner):
+    f = torch_function(make_case("sensors").model)
+    with pytest.raises(NotImplementedError, match="not third"):
+        outer(inner(inner(f)))(torch.ones(4, dtype=torch.float64))
+
+
+def test_other_input(case):
+    f, sigma = pickle.loads(pickle.dumps(torch_function(case.model))), case.sigma().astype(np.float32)
+    x = leaf(sigma)
+    F = f(x)
+    F.sum().backward()
+    assert F.dtype == x.grad.dtype == torch.float32
+    assert error(F.detach(), case.F(sigma)) < 1e-7
+    assert error(x.grad, case.J(sigma).reshape(-1, 4).sum(0)) < 1e-7
+    for same in (torch.ones(4, dtype=torch.int32), [1.0] * 4, torch.ones(1).double().expand(4)):
+        assert error(f(same), case.F(np.ones(4))) < 1e-13
+    empty = leaf(np.ones((2, 0, 4)))
+    f(empty).sum().backward()
+    assert (f(empty).shape, empty.grad.shape) == ((2, 0, *case.shape), (2, 0, 4))
+
+
+def test_nan_in_a_cotangent_stays_in_its_row(case):
+    x, W = leaf(case.sigma(2)), torch.ones((2, *case.shape), dtype=torch.float64)
+    W[0, 0] = torch.inf
+    torch_function(case.model)(x).backward(W)
+    assert x.grad[0].isnan().all()
+    assert error(x.grad[1], case.J(x[1].detach().numpy()).reshape(-1, 4).sum(0)) < 1e-13
+
+
+def test_bad_input(make_case):
+    f = torch_function(make_case("sensors").model)
+    for dtype in (torch.float16, torch.bfloat16, torch.complex128):
+        with pytest.raises(TypeError, match="float64 or float32"):
+            f(torch.ones(4, dtype=dtype))
+    for shape in ((), (8,), (4, 2)):
+        with pytest.raises(ValueError, match=r"shape \(\.\.\., 4\)"):
+            f(torch.ones(shape))
+    with pytest.raises(ValueError, match="positive"):
+        f(-torch.ones(4))
+    x = leaf(np.ones(4)) * 2
+    F = f(x)
+    x += 1
+    with pytest.raises(RuntimeError, match="inplace"):
+        F.sum().backward()
+
+
+@pytest.mark.parametrize("outer", [func.jacrev, func.jacfwd])
+def test_hessian_product_is_differentiable_in_its_direction(make_case, outer):
+    case = make_case("sensors")
+    f, sigma = torch_function(case.model), case.sigma()
+    F, J, x = case.F(sigma), case.J(sigma).reshape(-1, 4), torch.tensor(sigma)
+    got = outer(lambda tau: func.jvp(func.grad(lambda s: f(s).square().sum() / 2), (x,), (tau,))[1])(
+        x.clone()
+    )
+    assert error(got, J.T @ J + np.tensordot(F, case.H(sigma), 2)) < 1e-12
