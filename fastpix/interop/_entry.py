@@ -1,0 +1,189 @@
+"""The C function that evaluates any model, and the context that tells it which one.
+
+    int32_t f(void *context, const double *sigma, int64_t n, double *out, int64_t size)
+
+A context is an array of int64: a header (magic, n, size, slots, stride), then the slots. A slot is a lock,
+padded to keep the others off its cache line, and the raw bytes of one `work`: a model's program and its two
+arrays for screening σ.
+"""
+
+import sys
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+from fastpix._jit import helper, kernel
+from fastpix._types import Floats, Ints
+from fastpix.model import sigma as sigmas
+from fastpix.model.program import run
+from fastpix.model.sigma import screen
+
+OK, INACCURATE, BAD_SIGMA, INDEFINITE, BAD_ARGUMENT = 0, 1, -1, -2, -3
+
+_INT, _LONG = ir.IntType(32), ir.IntType(64)
+_BYTES, _DOUBLES = ir.IntType(8).as_pointer(), ir.DoubleType().as_pointer()
+SIGNATURE = ir.FunctionType(_INT, [_BYTES, _DOUBLES, _LONG, _DOUBLES, _LONG])
+
+_LINE = 16  # entries of the header, and of a lock
+_MAGIC = int.from_bytes(b"fastpix")
+_CONTRAST = int(sigmas.CONTRAST)  # integer constants enter a kernel's cache key
+
+
+def context_for(works: list[tuple], n: int, size: int) -> tuple[int, Ints]:
+    """The address of the C function, and a context. It points into `works`, which must outlive it."""
+    function, length = _describe(works[0])
+    stride = _LINE * (2 + length // (8 * _LINE))
+    context = np.zeros(_LINE + stride * len(works), np.int64)
+    context[:5] = _MAGIC, n, size, len(works), stride
+    for k, work in enumerate(works):
+        _store(work, context.ctypes.data + 8 * (2 * _LINE + k * stride))
+    return function, context
+
+
+def unlock(context: Ints) -> None:
+    """Free every slot. A forked child must, since the threads that held them are not in it."""
+    context[_LINE :: context[4]] = 0
+
+
+@intrinsic
+def _row(_: Any, address: Any, count: Any, dtype: Any) -> Any:
+    """The array (1, count) of eight-byte numbers at an address. Unlike `carray` it needs no runtime."""
+    kind = types.Array(dtype.dtype, 2, "C")
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(kind)(context, builder)
+        data, strides = builder.inttoptr(args[0], array.data.type), [builder.mul(args[1], _LONG(8)), _LONG(8)]
+        return populate_array(array, data, [_LONG(1), args[1]], strides, _LONG(8), None)._getvalue()
+
+    return kind(types.int64, types.int64, dtype), emit
+
+
+@intrinsic
+def _try_lock(_: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lock = builder.inttoptr(args[0], _LONG.as_pointer())
+        return builder.extract_value(builder.cmpxchg(lock, _LONG(0), _LONG(1), "acquire", "monotonic"), 1)
+
+    return types.boolean(types.int64), emit
+
+
+@intrinsic
+def _release(_: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.atomic_rmw("xchg", builder.inttoptr(args[0], _LONG.as_pointer()), _LONG(0), "release")
+        return context.get_dummy_value()
+
+    return types.none(types.int64), emit
+
+
+@intrinsic
+def _give_way(_: Any) -> Any:
+    """Let another thread have this core. On Windows the caller just tries again."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if sys.platform != "win32":
+            kind = ir.FunctionType(_INT, [])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
+        return context.get_dummy_value()
+
+    return types.none(), emit
+
+
+@intrinsic
+def _pack(_: Any, value: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        at = builder.inttoptr(args[1], context.get_data_type(value).as_pointer())
+        context.pack_value(builder, value, args[0], at)
+        return context.get_dummy_value()
+
+    return types.none(value, types.int64), emit
+
+
+@intrinsic
+def _unpack(_: Any, like: Any, address: Any) -> Any:
+    """What `_pack` put at an address. Of the pointer `like`, only the type is used."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.unpack_value(builder, like.dtype, builder.inttoptr(args[1], args[0].type))
+
+    return like.dtype(like, types.int64), emit
+
+
+@helper
+def _evaluate(like: Any, context: int, sigma: Floats, out: Floats) -> int:
+    """F in the first free slot, for arguments that fit the context."""
+    header, lock = _row(context, _LINE, np.int64), context + 8 * _LINE
+    first, step = lock, 8 * header[0, 4]
+    while not _try_lock(lock):
+        lock += step
+        if lock == first + header[0, 3] * step:
+            lock = first
+            _give_way()
+    P, stiff, soft = _unpack(like, lock + 8 * _LINE)
+    bad, contrast = screen(sigma, stiff, soft)
+    status = INACCURATE if contrast > _CONTRAST else OK
+    if bad >= 0:
+        status = BAD_SIGMA
+    elif run(P, sigma, out, None) >= 0:
+        status = INDEFINITE
+    _release(lock)
+    return status
+
+
+@helper
+def _serve(like: Any, context: int, sigma: int, n: int, out: int, size: int) -> int:
+    """The body of the C function. After any failure `out` holds NaN, never an earlier result."""
+    header, F, status = _row(context, _LINE, np.int64), _row(out, size, np.float64), BAD_ARGUMENT
+    if context and sigma and out and header[0, 0] == _MAGIC and header[0, 1] == n and header[0, 2] == size:
+        status = _evaluate(like, context, _row(sigma, n, np.float64), F)
+    if status < 0 and out:
+        for i in range(size):
+            F[0, i] = np.nan
+    return status
+
+
+@intrinsic
+def _c_function(_: Any, work: Any) -> Any:
+    """The address of `_serve` for this type of work, behind the C signature, and the bytes of one work.
+
+    The function becomes a part of the calling kernel, so it is compiled once and cached with it.
+    """
+    like = types.CPointer(work)
+    arguments = (like, *[types.int64] * 5)
+    _serve.compile(arguments)
+    body = _serve.overloads[arguments]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        context.add_linking_libs([body.library])
+        function = ir.Function(builder.module, SIGNATURE, builder.module.get_unique_name("fastpix_forward"))
+        function.linkage = "internal"
+        inner = ir.IRBuilder(function.append_basic_block())
+        given = [x if x.type == _LONG else inner.ptrtoint(x, _LONG) for x in function.args]
+        error, status = context.call_internal_no_propagate(
+            inner, body.fndesc, body.signature, [context.get_constant_null(like), *given]
+        )
+        with cgutils.if_unlikely(inner, error.is_error):  # only numba's bounds checks can raise
+            inner.ret(_INT(BAD_ARGUMENT))
+        inner.ret(inner.trunc(status, _INT))
+        length = _LONG(context.get_abi_sizeof(context.get_data_type(work)))
+        return context.make_tuple(builder, signature.return_type, [builder.ptrtoint(function, _LONG), length])
+
+    return types.UniTuple(types.int64, 2)(work), emit
+
+
+_c_function.KERNEL_STAMP = _serve.KERNEL_STAMP
+
+
+@kernel
+def _describe(work: tuple) -> tuple[int, int]:
+    return _c_function(work)
+
+
+@kernel
+def _store(work: tuple, address: int) -> None:
+    _pack(work, address)

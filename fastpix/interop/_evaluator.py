@@ -1,0 +1,106 @@
+"""A model for compiled callers."""
+
+import ctypes
+import os
+import weakref
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastpix import _threads
+from fastpix._types import Floats
+from fastpix.interop import _entry, _numba
+from fastpix.interop._arguments import instance
+from fastpix.model import sigma as sigmas
+from fastpix.model.model import Model
+from fastpix.model.program import program
+
+_POINTER, _LENGTH = ctypes.c_void_p, ctypes.c_int64
+_Function = ctypes.CFUNCTYPE(ctypes.c_int32, _POINTER, _POINTER, _LENGTH, _POINTER, _LENGTH)
+
+
+class _Context(ctypes.c_void_p):
+    """A pointer that keeps alive what it points into."""
+
+    owner: object
+
+
+class Evaluator:
+    """F for one σ a call, from `@njit` code or from C, with no interpreter and no allocation.
+
+    Any thread may call it. There is a work space for each of `threads` simultaneous calls, by default as
+    many as there are cores, and further calls wait for one.
+    """
+
+    _numba_type_ = _numba.EVALUATOR
+
+    def __init__(self, model: Model, *, threads: int | None = None) -> None:
+        engine = instance(model, Model)._engine
+        d, count = engine.d, _threads.resolve(threads)
+        self._model, self._threads = model, threads
+        self._works = [(program(d, engine.tree.single), d.stiff, d.soft) for _ in range(count)]
+        function, self._context = _entry.context_for(self._works, engine.n, engine.size)
+        columns = d.shape[1] if len(d.shape) == 2 else -1
+        self._native = _numba.Native(function, self._context.ctypes.data, engine.n, engine.size, columns)
+        _alive.add(self)
+
+    def __reduce__(self) -> tuple[Any, tuple]:
+        return _restore, (self._model, self._threads)
+
+    def __repr__(self) -> str:
+        return f"<fastpix.interop.Evaluator: {self.n} parameters, F of shape {self._model.shape}>"
+
+    @property
+    def n(self) -> int:
+        """The length of σ. Compiled code can read it too."""
+        return self._native.n
+
+    @property
+    def size(self) -> int:
+        """The number of entries of F. Compiled code can read it too."""
+        return self._native.size
+
+    @property
+    def function(self) -> Any:
+        """A ctypes pointer to `int32_t f(void *context, const double *sigma, int64_t n, double *out,
+        int64_t size)`, which acts like `forward`. It returns −3 for a null pointer or a wrong length."""
+        return _Function(self._native.function)
+
+    @property
+    def context(self) -> ctypes.c_void_p:
+        """The first argument of `function`. It is valid while this pointer object or the evaluator lives."""
+        pointer = _Context(self._native.context)
+        pointer.owner = self
+        return pointer
+
+    def forward(self, sigma: ArrayLike, out: Floats) -> int:
+        """Write F(σ) to `out`, which is float64 and flat or of F's shape, and return a status.
+
+        0: done. 1: done, but the contrast in σ may have cost most digits. −1: a σ is out of range.
+        −2: B(σ) could not be factored. After a negative status `out` holds NaN. Wrong shapes raise.
+        """
+        if not isinstance(out, np.ndarray) or out.dtype != np.float64 or not out.flags.writeable:
+            raise TypeError(_numba.OUT_TYPE)
+        result = np.full(out.shape, np.nan)
+        try:
+            row = np.array(sigmas.shaped(sigma, self.n, batch=False), np.float64)
+            if out.shape not in (self._model.shape, (self.size,)):
+                raise ValueError(f"{_numba.OUT_SHAPE}: expected {self._model.shape}, got {out.shape}")
+            return self.function(self._native.context, row.ctypes.data, self.n, result.ctypes.data, self.size)
+        finally:
+            out[...] = result
+
+
+def _restore(model: Model, threads: int | None) -> Evaluator:
+    return Evaluator(model, threads=threads)
+
+
+def _after_fork() -> None:
+    for evaluator in _alive:
+        _entry.unlock(evaluator._context)
+
+
+_alive: "weakref.WeakSet[Evaluator]" = weakref.WeakSet()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
