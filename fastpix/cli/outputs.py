@@ -88,10 +88,15 @@ def mat(out: Path, shapes: Shapes) -> Iterator[Arrays]:
         savemat(stream, sink.values)
 
 
-def _create(draft: Path, out: Path) -> BinaryIO:
+@contextlib.contextmanager
+def _create(draft: Path, out: Path) -> Iterator[BinaryIO]:
+    """Open a draft. The system's errors name the output, where they would name the draft or nothing."""
     try:
-        return draft.open("wb")
+        with draft.open("wb") as stream:
+            yield stream
     except OSError as error:
+        if error.strerror is None or error.filename not in (None, str(draft)):
+            raise
         raise OSError(f"cannot write {out}: {error.strerror}") from None
 
 

@@ -75,9 +75,8 @@ def _client(address: str | None) -> Iterator[Any]:
         yield None
         return
     distributed = _checks.optional("distributed", "sweep")
-    log = logging.getLogger("distributed")
-    level = log.level
-    log.setLevel(logging.CRITICAL + 1)  # it logs the traceback of what it then raises
+    level = logging.root.manager.disable
+    logging.disable()  # Dask, Tornado and asyncio log tracebacks of what is then raised
     try:
         try:
             client = distributed.Client(address, set_as_default=False)
@@ -90,4 +89,4 @@ def _client(address: str | None) -> Iterator[Any]:
                 )
             yield client
     finally:
-        log.setLevel(level)
+        logging.disable(level)

@@ -10,6 +10,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Any
 
 import distributed
@@ -88,6 +89,9 @@ def run(
             if results is not None:
                 sink.write(k * job.rows, results)
             advance(job.length(k))
+    except CancelledError as error:
+        reason = getattr(error, "reason", None) or "no reason given"
+        raise ConnectionError(f"the cluster cancelled the work ({reason}): run it again") from error
     finally:
         with contextlib.suppress(Exception):  # with the scheduler gone, the first error says more
             if client.status == "running":

@@ -150,6 +150,19 @@ def test_outputs_that_cannot_fit(fails, monkeypatch):
     fails("run m.npz s.npy -o out.npy", "its disk has")
 
 
+@pytest.mark.parametrize("name", ["out.npy", "out.mat"])
+def test_write_refused_by_the_system(name, fails):
+    resource = pytest.importorskip("resource", reason="needs POSIX limits")
+    np.save("s.npy", np.ones((10**5, 3)))
+    run(f"m.npz s.npy -o {name}")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**22, limits[1]))
+    try:
+        fails(f"run m.npz s.npy -o {name}", f"cannot write {name}: File too large")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
 def test_scheduler_that_does_not_answer(fails):
     pytest.importorskip("distributed")
     import dask
