@@ -10,12 +10,17 @@ from typing import Any
 import numba
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], nogil: bool = True) -> Any:
     """Compile a function that Python calls. It runs without the GIL and cannot allocate."""
-    compiled = _compile(function)
+    compiled = _compile(function, nogil=nogil)
     with contextlib.suppress(RuntimeError):  # no cache folder is writable: compile in every process
         compiled.enable_caching()
     return compiled
+
+
+def brief(function: Callable[..., Any]) -> Any:
+    """A `kernel` that keeps the GIL: winning it back from another thread would take longer than the work."""
+    return kernel(function, nogil=False)
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -39,9 +44,7 @@ def _compile(function: Callable[..., Any], **options: bool) -> Any:
     stamp = hashlib.sha256("".join(parts).encode()).hexdigest()[:10]
     function.__qualname__ += f"_{stamp}"
     # Without the runtime (_nrt) there is no reference counting, which would be atomic in hot loops.
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False, **options)(
-        function
-    )
+    compiled = numba.njit(error_model="numpy", no_cfunc_wrapper=True, _nrt=False, **options)(function)
     compiled.KERNEL_STAMP = stamp
     # Left alone, numba compiles a callee again for every constant and integer width it is passed.
     resolve = compiled.get_call_template

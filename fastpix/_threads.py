@@ -5,7 +5,7 @@ import functools
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -79,6 +79,11 @@ def run(task: Callable[[int], object], count: int, threads: int) -> None:
         wait(running)
     if errors:
         raise errors[min(errors)]
+
+
+def each(task: Callable[[Any], object], items: Sequence[Any], threads: int) -> None:
+    """`run` over the items of a list."""
+    run(lambda i: task(items[i]), len(items), threads)
 
 
 @functools.cache

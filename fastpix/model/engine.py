@@ -78,7 +78,7 @@ class Engine:
             return old.factor
         if self.options.solver != "auto" or 20 * self.solver.memory > _checks.memory_limit():
             return None
-        return self.tree.factor(old.sigma)
+        return self.tree.factor(old.sigma, self.threads)
 
     def jacobian_at(self, point: Evaluation, out: Floats, threads: int) -> None:
         """Write J to `out` (F.size, n)."""
@@ -86,7 +86,7 @@ class Engine:
 
     def forward_one(self, sigma: np.ndarray) -> Floats:
         """F.flat for one σ (n,), which is screened here."""
-        if not isinstance(self.solver, Tree):
+        if not self._by_program(self.threads):
             return self.at(screening.extended(self.d, sigma), self.threads).value()
         row, out = np.array(sigma, np.float64, order="C", ndmin=2), np.empty((1, self.size))
         bad, contrast = screening.screen(row, self.d.stiff, self.d.soft)
@@ -100,13 +100,18 @@ class Engine:
         wide = self._use_lanes(len(sigmas), 0)
 
         def task(rows: slice, threads: int) -> None:
-            if isinstance(self.solver, Tree):
-                self.run(np.array(sigmas[rows], np.float64, order="C"), out[rows], wide)
-            else:
-                out[rows] = self.at(np.append(sigmas[rows.start], 1.0), threads).value()
+            if wide or self._by_program(threads):
+                return self.run(np.array(sigmas[rows], np.float64, order="C"), out[rows], wide)
+            for row in range(rows.start, rows.stop):
+                out[row] = self.at(np.append(sigmas[row], 1.0), threads).value()
 
         step = None if isinstance(self.solver, Tree) else 1
         self._each(task, len(sigmas), self.solver.seconds, step, progress, wide)
+
+    def _by_program(self, threads: int) -> bool:
+        """Whether F is best computed by one kernel, which cannot use other threads."""
+        solver = self.solver
+        return isinstance(solver, Tree) and len(solver.split(solver.single, threads)[0].phases) == 1
 
     def run(self, sigmas: Floats, out: Floats, wide: bool | None) -> None:
         """Write F to `out` (k, F.size) by the tree's program, on this thread."""

@@ -80,7 +80,7 @@ def run(P: Program, sigmas: Floats, out: Floats, wide: Any) -> int:
         if factor(P.plan, P.todo, us, ss, P.sigma, wide) >= 0:
             return first
         if len(P.X):
-            backward_solve(P.plan, us, P.X, P.front, 0, wide)
+            backward_solve(P.plan, P.todo, us, P.X, P.front, True, wide)
             sense(P.sensors, P.X, P.H)
         else:
             read_sink(P.plan.fronts, ss, len(P.todo) - 1, P.H, wide)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastpix._jit import helper, kernel
+from fastpix._jit import brief, helper, kernel
 from fastpix._simd.pointer import address, ptr, scratch
 from fastpix._simd.target import TILE_ROWS, TILE_VECTORS, WIDTH, padded
 from fastpix._simd.tile import tile
@@ -148,7 +148,7 @@ def gather(to: Any, X: Any, rows: Any, count: int) -> None:
             store(to, r * ld + j * WIDTH, load(x, rows[r] * ld + j * WIDTH))
 
 
-@kernel
+@brief
 def address_of(array: Floats) -> int:
     """Where an array starts: `array.ctypes.data` at a fifth of the cost."""
     return address(ptr(array))

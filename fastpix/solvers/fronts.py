@@ -126,26 +126,26 @@ def forward_solve(plan: Plan, us: Any, X: Floats, work: Floats, wide: Any) -> No
 
 
 @kernel
-def backward_solve(plan: Plan, us: Any, X: Floats, work: Floats, border: int, wide: Any) -> None:
-    """X = U⁻¹X. If `border` is not negative, X starts as U⁻ᵀY for the loads Y from that one on.
+def backward_solve(plan: Plan, todo: Ints, us: Any, X: Floats, work: Floats, border: bool, wide: Any) -> None:
+    """X = U⁻¹X in the rows of the fronts `todo`, whose ancestors are done. With `border`, X starts as U⁻ᵀY.
 
     The factorisation has computed U⁻ᵀY already: it stands in the kept columns of U.
     """
     x, t, w, ld = ptr(X), ptr(work), span(wide), X.shape[1]
     vectors = ld // WIDTH
-    for k in range(len(plan.fronts) - 1, -1, -1):
+    for step in range(len(todo)):
+        k = todo[len(todo) - 1 - step]
         f = plan.fronts[k]
         u, rows, b = _pivot_rows(plan.fronts, us, k), ptr(plan.unknowns) + f.first, f.b - f.kept
-        if border < 0:
+        if not border:
             gather(t, (x, ld), rows, f.e + b)
         else:
             gather(t + f.e * ld, (x, ld), rows + f.e, b)
             clear(t, f.e * vectors)
             for c in range(b, f.b):
-                column = (rows[f.e + c] - len(X) - border) * w
-                if 0 <= column < ld:
-                    for r in range(f.e):
-                        store(t, r * ld + column, get(u, r * f.ld + f.right + c * w, wide))
+                column = (rows[f.e + c] - len(X)) * w
+                for r in range(f.e):
+                    store(t, r * ld + column, get(u, r * f.ld + f.right + c * w, wide))
         multiply((t, ld), (u + f.right, f.ld, w), (t + f.e * ld, ld), (f.e, vectors, b), False, False, wide)
         stop = f.e
         while stop:

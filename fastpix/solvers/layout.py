@@ -60,8 +60,13 @@ class Layout:
         self.u_total, self.u_most = int(self.u_sizes.sum()), int(self.u_sizes.max())
         self.u_packed = 8 * (np.cumsum(self.u_sizes) - self.u_sizes)  # every U is kept
         self.u_shared = np.zeros(count, np.int64)  # each U overwrites the last
-        self.s_stacked = np.empty(count, np.int64)
-        self.s_total = _stack(schedule.parent, self.s_sizes, self.s_stacked, np.zeros(count + 4, np.int64))
+        self.s_stacked, self.s_total = stack(schedule.parent, self.s_sizes)
+
+
+def stack(parent: Ints, sizes: Ints) -> tuple[Ints, int]:
+    """Offsets in bytes for the blocks S of a forest, and the doubles that they need. Roots stay whole."""
+    at = np.empty(len(parent), np.int64)
+    return at, _stack(parent, sizes, at, np.zeros(len(parent) + 4, np.int64))
 
 
 @kernel

@@ -59,6 +59,11 @@ class Schedule(NamedTuple):
         e, b = self.e.astype(float), self.b.astype(float)
         return e * (e * e / 3 + e * b + b * b)
 
+    def seconds(self) -> Floats:
+        """A rough time for each front."""
+        e, b = self.e.astype(float), self.b.astype(float)
+        return 2.2e-11 * self.flops() + 4e-10 * (e * (e + b) + b * b / 2) + 3e-7
+
 
 def analyse(entries: Entries, order: Ints, group: Ints, kept_start: Ints) -> Schedule:
     """Schedule the elimination of the unknowns 0..N−1, with the fill that `order` gives.

@@ -1,17 +1,18 @@
 """The pixel tree as a solver: whole factorisations, vectors of them, and updates along a path."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
-from fastpix import _checks
+from fastpix import _checks, _threads
 from fastpix._simd.target import WIDTH
 from fastpix._types import Floats, Ints, lazy
 from fastpix.assembly.algebra import bucket
 from fastpix.solvers import dense, fronts
 from fastpix.solvers.layout import Layout
 from fastpix.solvers.schedule import Entries, analyse, coordinates, join
+from fastpix.solvers.split import Split, split
 from fastpix.solvers.system import System, indefinite
 
 
@@ -35,8 +36,9 @@ class Tree:
         self.single = Layout(self.schedule, None)
         self.flops = float(self.schedule.flops().sum())
         self.memory = 8.0 * (self.single.u_total + self.single.s_total)
-        self.seconds = 3e-11 * self.flops + 1e-10 * self.memory + 3e-7 * len(self.schedule.e)
-        self._stacks: dict[bool | None, list[Floats]] = {None: [], True: []}
+        self._seconds = self.schedule.seconds()
+        self.seconds = float(self._seconds.sum())
+        self._splits: dict[tuple[bool | None, int], tuple[Split, list[Floats]]] = {}
 
     @lazy
     def lanes(self) -> Layout:
@@ -49,20 +51,29 @@ class Tree:
         e, b = self.schedule.e.astype(float), self.schedule.b.astype(float)
         return 8.0 * WIDTH * float(e @ (e + b) + 3 * (b * b).max())
 
+    def split(self, layout: Layout, threads: int) -> tuple[Split, list[Floats]]:
+        """How `threads` share a factorisation, and the stacks for it that are not in use."""
+        key = layout.wide, threads
+        if key not in self._splits:
+            self._splits.setdefault(key, (split(layout, self.schedule.parent, self._seconds, threads), []))
+        return self._splits[key]
+
     def factor(self, sigma: Floats, threads: int = 1) -> "TreeFactor":
         """Factor for one σ (n + 1,), or for a vector of them (n + 1, WIDTH)."""
         layout = self.single if sigma.ndim == 1 else self.lanes
-        _checks.require_memory(self.memory, "the factorisation", "use a coarser mesh")
+        plan, spare = self.split(layout, threads)
+        _checks.require_memory(
+            8.0 * (layout.u_total + plan.s_total), "the factorisation", "use a coarser mesh"
+        )
         U = dense.aligned(layout.u_total)
-        us = (dense.address_of(U), layout.u_packed)
-        spare = self._stacks[layout.wide]
         try:
             S = spare.pop()
         except IndexError:
-            S = dense.aligned(layout.s_total)
-        ss = (dense.address_of(S), layout.s_stacked)
-        factor = TreeFactor(self, layout, sigma.reshape(-1), us, [U])
-        factor.eliminate(layout.all, ss)
+            S = dense.aligned(plan.s_total)
+        factor = TreeFactor(
+            self, layout, sigma.reshape(-1), (dense.address_of(U), layout.u_packed), [U], threads
+        )
+        factor.eliminate(plan.phases, (dense.address_of(S), plan.s_at))
         spare.append(S)
         return factor
 
@@ -91,15 +102,21 @@ class Tree:
 class TreeFactor:
     """The blocks U of every front. Updated factors share the blocks that they did not change."""
 
-    def __init__(self, tree: Tree, layout: Layout, sigma: Floats, us: tuple[int, Ints], owners: list) -> None:
-        self._tree, self._layout, self._sigma, self._us = tree, layout, sigma, us
+    def __init__(
+        self, tree: Tree, layout: Layout, sigma: Floats, us: tuple[int, Ints], owners: list, threads: int
+    ) -> None:
+        self._tree, self._layout, self._sigma, self._us, self._threads = tree, layout, sigma, us, threads
         self._owners = owners  # keeps alive the memory that `us` points into
 
-    def eliminate(self, todo: Ints, ss: tuple[int, Ints]) -> None:
-        """Compute the fronts in `todo`, which ends with the sink. Only the creator calls this."""
+    def eliminate(self, phases: list[list[Ints]], ss: tuple[int, Ints]) -> None:
+        """Compute some fronts, of which the sink is the last. Only the creator calls this."""
         layout, system = self._layout, self._tree.system
-        if fronts.factor(layout.plan, todo, self._us, ss, self._sigma, layout.wide) >= 0:
-            raise indefinite()
+
+        def work(todo: Ints) -> None:
+            if fronts.factor(layout.plan, todo, self._us, ss, self._sigma, layout.wide) >= 0:
+                raise indefinite()
+
+        self._run(work, phases)
         if system.symmetric:
             self._gram = self._block(system.shape[0])
             fronts.read_sink(layout.plan.fronts, ss, len(layout.all) - 1, self._gram, layout.wide)
@@ -116,16 +133,26 @@ class TreeFactor:
 
     @lazy
     def _fields(self) -> Floats:
-        layout, X = self._layout, self._block(self._tree.system.matrix.size)
-        fronts.backward_solve(layout.plan, self._us, X, self._block(layout.largest), 0, layout.wide)
-        return X
+        return self._backward(self._block(self._tree.system.matrix.size), border=True)
 
     def solve(self, X: Floats) -> Floats:
         layout = self._layout
-        work = dense.block(layout.largest, X.shape[1])
-        fronts.forward_solve(layout.plan, self._us, X, work, layout.wide)
-        fronts.backward_solve(layout.plan, self._us, X, work, -1, layout.wide)
+        fronts.forward_solve(layout.plan, self._us, X, dense.block(layout.largest, X.shape[1]), layout.wide)
+        return self._backward(X, border=False)
+
+    def _backward(self, X: Floats, border: bool) -> Floats:
+        layout = self._layout
+
+        def work(todo: Ints) -> None:
+            rows = dense.block(layout.largest, X.shape[1])
+            fronts.backward_solve(layout.plan, todo, self._us, X, rows, border, layout.wide)
+
+        self._run(work, self._tree.split(layout, self._threads)[0].phases[::-1])
         return X
+
+    def _run(self, work: Callable[[Ints], None], phases: list[list[Ints]]) -> None:
+        for tasks in phases:
+            _threads.each(work, tasks, self._threads)
 
     @lazy
     def _shared(self) -> tuple[Ints, Ints, list[Any]]:
@@ -148,7 +175,7 @@ class TreeFactor:
             owners[k] = memory = np.empty(u_sizes[k] + s_sizes[k] + 8)
             u_at[k] = start = -(-dense.address_of(memory) // 64) * 64
             s_at[k] = start + 8 * u_sizes[k]
-        factor = TreeFactor(self._tree, self._layout, sigma, (0, u_at), owners)
+        factor = TreeFactor(self._tree, self._layout, sigma, (0, u_at), owners, self._threads)
         factor.__dict__["_shared"] = u_at, s_at, owners
-        factor.eliminate(np.array(path), (0, s_at))
+        factor.eliminate([[np.array(path)]], (0, s_at))
         return factor
