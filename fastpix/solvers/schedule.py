@@ -113,7 +113,7 @@ def analyse(entries: Entries, order: Ints, group: Ints, kept_start: Ints) -> Sch
 @helper
 def _cost(e: int, b: int) -> float:
     """A front's time in multiply-adds: arithmetic, passes over its two blocks, and a fixed part."""
-    return e * (e * e / 6 + e * b / 2 + b * b / 2) + 4.0 * e * (e + b) + 2.0 * b * b + 40.0 * b + 600.0
+    return e * (e * e / 6 + e * b / 2 + b * b / 2) + 4.0 * e * (e + b) + 4.0 * b * b + 40.0 * b + 600.0
 
 
 @kernel

@@ -15,6 +15,7 @@ from fastpix.assembly import algebra
 from fastpix.assembly.buffers import Buffers
 from fastpix.solvers import dense
 from fastpix.solvers.ordering import careful_order
+from fastpix.solvers.pixel_order import pixel_order
 
 
 class Matrix:
@@ -39,7 +40,8 @@ class Matrix:
     def order(self) -> Ints:
         """The order of elimination."""
         if self.known_order is None:
-            self.known_order = careful_order(*self.pattern[:2])
+            found = pixel_order(self.terms, self.size)
+            self.known_order = careful_order(*self.pattern[:2]) if found is None else found
         return self.known_order
 
     def at(self, sigma: Floats) -> sparse.csr_array:
