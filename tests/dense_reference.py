@@ -4,12 +4,12 @@ import functools
 
 import numpy as np
 import pytest
+from fem_reference import Reference
+from reference import error
 from scipy import sparse
 
 import fastpix as fp
 from fastpix.solvers import mkl
-from fem_reference import Reference
-from reference import error
 
 needs_mkl = pytest.mark.skipif(bool(mkl.missing()), reason="MKL does not exist here")
 SOLVERS = ["tree", pytest.param("pardiso", marks=needs_mkl), "scipy"]

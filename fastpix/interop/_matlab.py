@@ -10,7 +10,7 @@ from fastpix import _matfile
 from fastpix._files import PathLike
 from fastpix._types import Floats
 from fastpix.assembly.matrices import from_matrices
-from fastpix.model.affine import _NOISE
+from fastpix.model.affine import NOISE
 from fastpix.model.engine import Options
 from fastpix.model.model import Model
 
@@ -126,7 +126,7 @@ def _loads(value: Any, name: str, N: int) -> sparse.coo_array:
 def _without_noise(ones: Any, terms: list[Any]) -> tuple[list[Any], Any]:
     """The terms and B₀ = B(1) − Σ Bᵢ. Saved terms are differences, with the rounding noise of B(1)."""
     single = any(matrix.dtype == np.float32 for matrix in (ones, *terms))
-    level, constant_level = (_SINGLE_NOISE, 4 * _SINGLE_NOISE) if single else (_NOISE, 16 * _NOISE)
+    level, constant_level = (_SINGLE_NOISE, 4 * _SINGLE_NOISE) if single else (NOISE, 16 * NOISE)
     ones = ones.astype(np.float64)
     diagonal = np.abs(ones.diagonal())
     kept = [_above(B.astype(np.float64), diagonal + np.abs(B.diagonal()), level) for B in terms]

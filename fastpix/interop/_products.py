@@ -18,7 +18,7 @@ import numpy as np
 
 from fastpix._types import Floats
 from fastpix.model.model import Model
-from fastpix.model.state import State
+from fastpix.model.state import State, curvature
 
 ORDER = 2
 
@@ -70,7 +70,7 @@ def product(model: Model, adjoint: bool, sigma: np.ndarray, *vectors: np.ndarray
         return model.vjp(rows, flat[0]).reshape(shape)
     out = np.full((len(good), *shape[len(lead) :]), np.nan)
     owner = np.broadcast_to(np.arange(len(rows)).reshape(sigma.shape[:-1]), lead).ravel()
-    method = ((State.jvp, _curvature), (State.vjp, State.hvp))[adjoint][len(flat) - 1]
+    method = ((State.jvp, curvature), (State.vjp, State.hvp))[adjoint][len(flat) - 1]
     current = -1
     for k in np.argsort(owner, kind="stable"):  # the vectors of one σ share its factorisation
         if good[k]:
@@ -78,18 +78,3 @@ def product(model: Model, adjoint: bool, sigma: np.ndarray, *vectors: np.ndarray
                 current, state = owner[k], model.at(rows[owner[k]])
             out[k] = method(state, *(v[k] for v in flat))  # type: ignore[operator]
     return out.reshape(shape)
-
-
-def _curvature(state: State, tau: Floats, upsilon: Floats) -> Floats:
-    """F″(τ, υ). Along τ a solution X changes by −B⁻¹B(τ)X, and Cᵢ/σᵢ by −τᵢ/σᵢ times itself."""
-    point, d = state._point, state._engine.d
-    a, b, solve, L = (
-        state._direction(tau),
-        state._direction(upsilon),
-        point.factor.solve,
-        point.factor.fields(),
-    )
-    X = point._times(a, solve(point._times(b, L)))
-    X += point._times(b, solve(point._times(a, L)))
-    inner = d.inner._replace(value=2 * d.inner.value * (a / point.sigma * b / point.sigma)[d.inner.term])
-    return point._read(d.system.sense(solve(X)), inner).reshape(d.shape)

@@ -10,21 +10,18 @@ from fastpix import _checks
 from fastpix._types import Floats
 from fastpix.assembly import algebra
 from fastpix.assembly.matrices import as_columns, from_matrices
-from fastpix.model.engine import Engine
 from fastpix.model.problem import Problem
-from fastpix.solvers import dense
 from fastpix.solvers.schedule import coordinates
 from fastpix.solvers.system import Matrix
 
-_NOISE = 32 * np.finfo(float).eps  # of an assembled entry, relative to the diagonal entries beside it
-_SINGULAR = 4e-15  # the least eigenvalue, at unit diagonal, that rounding alone cannot produce
+NOISE = 32 * np.finfo(float).eps  # of an assembled entry, relative to the diagonal entries beside it
 
 
 def from_terms(terms: Iterable[Any], loads: Any, sensors: Any, constant: Any) -> Problem:
     """Check and copy the arguments of `Model`."""
     if not sparse.issparse(terms) and isinstance(terms, Iterable):
         terms = list(terms)
-    first = terms[0] if isinstance(terms, list) and terms else terms
+    first: Any = terms[0] if isinstance(terms, list) and terms else terms
     shape = first.shape if sparse.issparse(first) else np.shape(first)
     if len(shape) != 2 or not shape[0]:
         raise ValueError("terms must be a list of at least one N × N matrix")
@@ -64,7 +61,7 @@ def differences(assemble: Callable[[Floats], Any], n: int) -> tuple[list[sparse.
     def each_term() -> Iterator[sparse.coo_array]:
         for i in range(n):
             raised = call(1.0 + (np.arange(n) == i))
-            yield above(raised - ones, raised, _NOISE).tocoo()
+            yield above(raised - ones, raised, NOISE).tocoo()
 
     def total(weights: Floats) -> sparse.csr_array:
         where = np.concatenate([B.row for B in terms]), np.concatenate([B.col for B in terms])
@@ -73,7 +70,7 @@ def differences(assemble: Callable[[Floats], Any], n: int) -> tuple[list[sparse.
 
     ones = call(np.ones(_checks.count(n, "n")))
     terms = list(each_term())
-    constant = above(ones - total(np.ones(n)), ones, 16 * _NOISE)
+    constant = above(ones - total(np.ones(n)), ones, 16 * NOISE)
     trial = np.random.default_rng(0).uniform(0.5, 3, n)
     expected = call(trial)
     if above(expected - constant - total(trial), expected, 1e-11).nnz:
@@ -82,33 +79,3 @@ def differences(assemble: Callable[[Floats], Any], n: int) -> tuple[list[sparse.
             "sigma, and return float64 matrices with the same numbering on every call"
         )
     return terms, constant
-
-
-def require_regular(engine: Engine) -> None:
-    """Refuse a B(σ) that is singular. A factorisation alone may not show it: rounding decides the pivot."""
-    terms = engine.d.system.matrix.terms
-    if _least_eigenvalue(engine, np.ones(engine.d.n + 1)) > _SINGULAR:
-        return
-    # The terms may only be in very different units: try again with each as large as B₀.
-    _, _, term, value = coordinates(terms)
-    largest = np.zeros(engine.d.n + 1)
-    np.maximum.at(largest, term, value)
-    largest[largest == 0] = 1.0
-    if not _least_eigenvalue(engine, largest[-1] / largest) > _SINGULAR:
-        raise np.linalg.LinAlgError(
-            "B(sigma) is singular or not positive definite: nothing holds a part of the solution (remove "
-            "the Dirichlet unknowns, or ground one), or a term is not positive semidefinite"
-        )
-
-
-def _least_eigenvalue(engine: Engine, sigma: Floats) -> float:
-    """An estimate by inverse iteration, for B(σ) scaled to unit diagonal; 0 if it cannot be factored."""
-    try:
-        factor = engine.solver.factor(sigma, engine.threads)
-    except np.linalg.LinAlgError:
-        return 0.0
-    root = np.sqrt(engine.d.system.matrix.at(sigma).diagonal())[:, None]
-    x = np.random.default_rng(0).standard_normal(root.shape)
-    for _ in range(2):
-        x = root * factor.solve(dense.as_block(root * x / np.abs(x).max()))[:, :1]
-    return float(1 / np.abs(x).max())

@@ -132,10 +132,19 @@ def restricted(d: Definition, sigma: Floats, groups: Sequence[Ints]) -> Definiti
         system=replace(d.system, matrix=matrix),
         inner=_summed(inner, n + 1, d.system.shape),
         fields=d.fields.regrouped(group, scale),
-        parameters={"sigma": slice(0, n)},
+        parameters=_kinds(d.parameters, group[:-1], n),
         stiff=stiff,
         soft=soft,
     )
+
+
+def _kinds(parameters: dict[str, slice], group: Ints, n: int) -> dict[str, slice]:
+    """Where each kind of parameter stands among n groups. Kinds that do not stand apart are "mixed"."""
+    spans = {}
+    for name, span in parameters.items():
+        if len(own := group[span][group[span] < n]):
+            spans[name] = slice(int(own.min()), int(own.max()) + 1)
+    return spans if sum(s.stop - s.start for s in spans.values()) == n else {"mixed": slice(0, n)}
 
 
 def _fewer_loads(d: Definition) -> Definition:
@@ -161,4 +170,5 @@ def _summed(inner: Inner, terms: int, shape: tuple[int, int]) -> Inner:
 
 def _from_rows(rows: sparse.csr_array, shape: tuple[int, int]) -> Inner:
     term = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-    return Inner.of(term, *np.divmod(rows.indices, shape[1]), rows.data)
+    load, sensor = np.divmod(rows.indices, shape[1])
+    return Inner.of(term, load, sensor, rows.data)

@@ -67,6 +67,14 @@ class Evaluation:
         _add_inner(self.d.inner, H, self.sigma, parts[2], None)
         return parts[0] + parts[1] - 2 * tau / self.sigma * parts[2]
 
+    def curvature(self, a: Floats, b: Floats) -> Floats:
+        """F″(a, b). Along a, Cᵢ/σᵢ changes by −aᵢ/σᵢ times itself."""
+        solve, L, inner = self.factor.solve, self.factor.fields(), self.d.inner
+        X = self._times(a, solve(self._times(b, L)))
+        X += self._times(b, solve(self._times(a, L)))
+        inner = inner._replace(value=2 * inner.value * (a / self.sigma * b / self.sigma)[inner.term])
+        return self._read(self.d.system.sense(solve(X)), inner)
+
     def _read(self, H: Floats, inner: Inner) -> Floats:
         readout = self.d.readout
         out, work = np.empty(len(readout.load)), np.empty((len(readout.C), H.shape[1]))

@@ -78,7 +78,7 @@ class Engine:
             return old.factor
         if self.options.solver != "auto" or 20 * self.solver.memory > _checks.memory_limit():
             return None
-        return self.tree.factor(old.sigma, self.threads)
+        return self.tree.factor(old.sigma, self.threads) if self.tree.indexable else None
 
     def jacobian_at(self, point: Evaluation, out: Floats, threads: int) -> None:
         """Write J to `out` (F.size, n)."""

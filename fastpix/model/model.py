@@ -10,7 +10,7 @@ from fastpix import _checks, _threads
 from fastpix._files import PathLike
 from fastpix._types import Floats
 from fastpix.geometry.mesh import Mesh
-from fastpix.model import affine, definition
+from fastpix.model import affine, definition, regularity
 from fastpix.model import sigma as sigmas
 from fastpix.model.definition import Definition
 from fastpix.model.engine import Engine, Options
@@ -41,10 +41,9 @@ class Model:
         threads: int | None = None,
     ) -> None:
         options = Options.checked(solver, condense, threads)
-        self._engine = _condensed(
-            definition.define(affine.from_terms(terms, loads, sensors, constant)), options
-        )
-        affine.require_regular(self._engine)
+        problem = affine.from_terms(terms, loads, sensors, constant)
+        self._engine = _condensed(definition.define(problem), options)
+        regularity.examine(self._engine, problem.terms)
 
     @classmethod
     def from_assembler(

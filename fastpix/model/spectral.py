@@ -63,7 +63,8 @@ class DenseModel:
 
     def _matrix(self, sigma: np.ndarray) -> Floats:
         weights = sigma[self._term] * self._value
-        return np.bincount(self._cell, weights, self._size**2).reshape(self._size, self._size)
+        entries = np.bincount(self._cell, weights, self._size**2)
+        return entries.astype(np.float64, copy=False).reshape(self._size, self._size)
 
     def fill(
         self, out: Floats, sigma: Floats, axes: Sequence[Axis], threads: int, advance: Callable[[int], object]

@@ -83,6 +83,12 @@ class State:
         return _shaped(W, "W", self._engine.d.shape).reshape(-1)
 
 
+def curvature(state: State, tau: ArrayLike, upsilon: ArrayLike) -> Floats:
+    """F″(σ)(τ, υ), of F's shape."""
+    value = state._point.curvature(state._direction(tau), state._direction(upsilon))
+    return value.reshape(state._engine.d.shape)
+
+
 def allocate_jacobian(engine: Engine, count: int) -> Floats:
     """Room for `count` Jacobians (count, F.size, n), if there is that much memory."""
     shape = (count, engine.size, engine.d.n)

@@ -3,13 +3,15 @@
 import functools
 
 from fastpix import _checks
-from fastpix.solvers import mkl
+from fastpix.solvers import mkl, pardiso
 from fastpix.solvers.pardiso import Pardiso
 from fastpix.solvers.superlu import SuperLU
 from fastpix.solvers.system import Solver, System
 from fastpix.solvers.tree import Tree
 
 NAMES = ("auto", "tree", "pardiso", "scipy")
+_LARGE = 0.02  # seconds of a factorisation: below this, loading MKL and a second analysis are not repaid
+_SCALING = 0.7  # PARDISO's speed grows about as this power of the threads
 
 
 def check(name: str) -> None:
@@ -27,12 +29,23 @@ def choose(system: System, name: str, threads: int) -> Solver:
     if name == "scipy":
         return SuperLU(system)
     tree = Tree(system)
-    if name == "tree" or tree.flops < 2e9:
+    if name == "tree" or not _needs_pardiso(tree, threads):
         return tree
     if reason := mkl.missing():
         _say_once(reason)
         return tree
     return Pardiso(system, threads)
+
+
+def _needs_pardiso(tree: Tree, threads: int) -> bool:
+    """Whether the tree has no room, or should be slower. PARDISO also shares each front among threads."""
+    if tree.seconds < _LARGE:
+        return False
+    if not tree.indexable or 2 * tree.memory > _checks.memory_limit():
+        return True
+    e, b = tree.schedule.e.astype(float), tree.schedule.b.astype(float)
+    theirs = pardiso.seconds(tree.flops, float(e @ (e / 2 + b)), tree.system.shape[0]) / threads**_SCALING
+    return theirs < tree.split(tree.single, threads)[0].seconds
 
 
 @functools.cache

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastpix import _checks
 from fastpix._jit import kernel
 from fastpix._simd.target import WIDTH, padded
 from fastpix._types import Floats, Ints
@@ -41,6 +42,7 @@ class Layout:
         ld = right + lds
         # Rows a large power of two apart would compete for a few cache sets.
         ld, lds = (np.where(x % 64 == 0, x + WIDTH, x) for x in (ld, lds))
+        _checks.require_index(float((e * ld).max()), "the size of one front", "use solver='pardiso'")
         child, children = bucket(schedule.parent, count)
         start = schedule.entry_start
         fronts = np.empty(count, _FRONT)

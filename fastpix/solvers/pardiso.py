@@ -10,6 +10,11 @@ from fastpix.solvers import dense, mkl
 from fastpix.solvers.system import System, indefinite
 
 
+def seconds(flops: float, entries: float, loads: int) -> float:
+    """A rough time, on one thread, to compute a factor with this many entries and solve for the loads."""
+    return 5e-5 + 3.5e-11 * flops + 2e-9 * entries * (5 + loads / 4)
+
+
 class Pardiso:
     """A pool of analysed handles. Each live factor holds one, and returns it when it is dropped."""
 
@@ -26,7 +31,7 @@ class Pardiso:
         self._order = handle.order
         self._idle = {handle.threads: [handle]}
         self.memory = handle.memory
-        self.seconds = 5e-5 + 3e-11 * handle.flops + 2e-9 * handle.factor_entries * (4 + system.shape[0] / 4)
+        self.seconds = seconds(handle.flops, handle.factor_entries, system.shape[0])
 
     def factor(self, sigma: Floats, threads: int) -> "_Factor":
         _checks.require_memory(self.memory, "the factorisation", "use a coarser mesh")

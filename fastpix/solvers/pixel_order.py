@@ -55,7 +55,9 @@ def _paths(pymetis: Any, count: int, edges: Ints) -> Ints:
         if len(members) > 2 and edges.size:
             start = np.searchsorted(edges[0], np.arange(len(members) + 1)).astype(edges.dtype)
             graph = pymetis.CSRAdjacency(start, np.ascontiguousarray(edges[1]))
-            cut = pymetis.part_graph(2, graph, eweights=np.ascontiguousarray(edges[2]), options=options, recursive=True)
+            cut = pymetis.part_graph(
+                2, graph, eweights=np.ascontiguousarray(edges[2]), options=options, recursive=True
+            )
             if 0 < (found := np.array(cut.vertex_part, bool)).sum() < len(members):
                 side = found
         paths[members[side]] += bit

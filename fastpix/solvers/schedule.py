@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastpix._jit import helper, kernel
+from fastpix._simd.target import WIDTH
 from fastpix._types import Floats, Ints
 from fastpix.assembly.algebra import bucket
 from fastpix.assembly.buffers import Buffers
@@ -62,7 +63,7 @@ class Schedule(NamedTuple):
     def seconds(self) -> Floats:
         """A rough time for each front."""
         e, b = self.e.astype(float), self.b.astype(float)
-        return 2.2e-11 * self.flops() + 4e-10 * (e * (e + b) + b * b / 2) + 3e-7
+        return 1e-10 / WIDTH * self.flops() + 5e-10 * (e * (e + b) + b * b / 2) + 3e-7
 
 
 def analyse(entries: Entries, order: Ints, group: Ints, kept_start: Ints) -> Schedule:

@@ -33,23 +33,24 @@ class Tree:
         order = system.matrix.order() if order is None else order
         self.system = system
         self.schedule = analyse(entries, order, np.zeros(N, np.int32), np.array([0, Y.shape[1]]))
-        self.single = Layout(self.schedule, None)
         self.flops = float(self.schedule.flops().sum())
-        self.memory = 8.0 * (self.single.u_total + self.single.s_total)
+        e, b = self.schedule.e.astype(float), self.schedule.b.astype(float)
+        self.memory = 8.0 * float(e @ (e + b + WIDTH) + 3 * (b * b).max())
+        self.lane_memory = 8.0 * WIDTH * float(e @ (e + b) + 3 * (b * b).max())
+        self.indexable = bool((e * (e + b + 3 * WIDTH)).max() <= _checks.MAX_INDEX)
         self._seconds = self.schedule.seconds()
         self.seconds = float(self._seconds.sum())
         self._splits: dict[tuple[bool | None, int], tuple[Split, list[Floats]]] = {}
 
     @lazy
+    def single(self) -> Layout:
+        """The layout for one σ at a time."""
+        return Layout(self.schedule, None)
+
+    @lazy
     def lanes(self) -> Layout:
         """The layout for WIDTH values of σ at a time."""
         return Layout(self.schedule, True)
-
-    @lazy
-    def lane_memory(self) -> float:
-        """About the bytes of the factors of WIDTH values of σ, without building their layout."""
-        e, b = self.schedule.e.astype(float), self.schedule.b.astype(float)
-        return 8.0 * WIDTH * float(e @ (e + b) + 3 * (b * b).max())
 
     def split(self, layout: Layout, threads: int) -> tuple[Split, list[Floats]]:
         """How `threads` share a factorisation, and the stacks for it that are not in use."""
@@ -168,7 +169,8 @@ class TreeFactor:
 
     def updated(self, sigma: Floats, changed: Iterable[int]) -> "TreeFactor":
         """The factor for a σ that differs from this one's in the terms `changed` only."""
-        u_at, s_at, owners = (shared.copy() for shared in self._shared)
+        u_at, s_at, owners = self._shared
+        u_at, s_at, owners = u_at.copy(), s_at.copy(), owners.copy()
         _, _, _, u_sizes, s_sizes = self._tree._links
         path = self._tree.path(changed)
         for k in path:  # a block of its own for each front, so that it is freed with its last user

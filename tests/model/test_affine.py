@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from dense_reference import INDEFINITE, SOLVERS, check_every_path, square
+from reference import error
 from scipy import sparse
 
 import fastpix as fp
-from dense_reference import INDEFINITE, SOLVERS, check_every_path, square
-from reference import error
 
 SIGMA = np.linspace(0.5, 3, 9)
 
@@ -53,7 +53,8 @@ def untidy(B):
 
 @pytest.mark.filterwarnings("ignore::scipy.sparse.SparseEfficiencyWarning")
 @pytest.mark.parametrize(
-    "convert", [*(getattr(sparse, f"{k}_matrix") for k in "csr csc coo lil dok bsr dia".split()), untidy]
+    "convert",
+    [*(getattr(sparse, f"{k}_matrix") for k in ["csr", "csc", "coo", "lil", "dok", "bsr", "dia"]), untidy],
 )
 def test_matrices_in_any_format(convert):
     truth = square()

@@ -3,11 +3,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from dense_reference import INDEFINITE, SOLVERS, sample, square
+from reference import error
 
 import fastpix as fp
-from dense_reference import INDEFINITE, SOLVERS, sample, square
 from fastpix.model.engine import Engine
-from reference import error
 
 
 def everything(model, batch):

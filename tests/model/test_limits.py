@@ -3,7 +3,6 @@
 import sys
 
 import pytest
-
 from dense_reference import needs_mkl
 from processes import run_python
 

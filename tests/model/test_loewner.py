@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from reference import error
 
 import fastpix as fp
-from reference import error
 
 
 def test_the_least_eigenvalue_of_the_difference():

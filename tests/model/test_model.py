@@ -2,13 +2,13 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-
-import fastpix as fp
 from dense_reference import LONG, SOLVERS, Dense, check_every_path, random_terms, sample, square
 from fem_reference import ELEMENTS, Reference, irregular
+from hypothesis import given
+from hypothesis import strategies as st
 from reference import error
+
+import fastpix as fp
 
 seeds = st.integers(0, 2**32 - 1)
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
+from dense_reference import INDEFINITE, Dense, random_terms, sample, square
 from hypothesis import given
 from hypothesis import strategies as st
+from reference import error
 
 import fastpix as fp
-from dense_reference import INDEFINITE, Dense, random_terms, sample, square
 from fastpix.model import scan, spectral
-from reference import error
 
 
 @pytest.fixture(params=[True, False], ids=["updates", "refactoring"])

@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-
-import fastpix as fp
 from dense_reference import LONG, SOLVERS, sample, square
 from reference import error
+
+import fastpix as fp
 
 BATCH = sample(np.random.default_rng(0), (LONG, 9))
 

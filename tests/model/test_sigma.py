@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-
-import fastpix as fp
 from dense_reference import square
 from extended_reference import Extended
-from fastpix.model.sigma import CONTRAST
 from reference import error
+
+import fastpix as fp
+from fastpix.model.sigma import CONTRAST
 
 CALLS = {
     "forward": lambda m, s: m.forward(s),

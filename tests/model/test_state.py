@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-
-import fastpix as fp
 from dense_reference import SOLVERS, sample, square
 from reference import error
+
+import fastpix as fp
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

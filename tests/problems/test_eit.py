@@ -265,3 +265,12 @@ def test_meshes_that_give_no_problem():
         fp.eit(side_by_side(irregular(0)), ["left", "right", "top2"], z=1)
     with pytest.raises(ValueError, match=r"around cell 40 .* nothing to hold its potential"):
         fp.eit(side_by_side(irregular(0)), ["left", "right"], z=1)
+
+
+def test_a_restricted_model_says_which_parameters_are_which():
+    model = fp.eit(fp.disk(1, 0.3, electrodes=4), z="unknown")
+    sigma, z = np.ones(model.n), model.parameters["1/z"].start
+    assert model.restrict(sigma, [z, (0, 1), 2]).parameters == {"1/z": slice(0, 1), "sigma": slice(1, 3)}
+    assert model.restrict(sigma, [z]).parameters == {"1/z": slice(0, 1)}
+    assert model.restrict(sigma, [0, z, 1]).parameters == {"mixed": slice(0, 3)}
+    assert model.restrict(sigma, [(0, z)]).parameters == {"mixed": slice(0, 1)}

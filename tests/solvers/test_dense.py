@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
+from reference import error
 
 from fastpix._simd.target import WIDTH
 from fastpix.solvers import dense
-from reference import error
 
 sizes = st.integers(1, 70)
 

@@ -2,17 +2,19 @@
 
 import numpy as np
 import pytest
+from dense_reference import SOLVERS, needs_mkl
+from reference import error
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import fastpix as fp
-from dense_reference import SOLVERS
+from fastpix import _checks
 from fastpix.assembly import algebra
 from fastpix.assembly.matrices import from_matrices
 from fastpix.solvers import choice, dense, ordering
+from fastpix.solvers.pixel_order import pixel_order
 from fastpix.solvers.system import Matrix, System
 from fastpix.solvers.tree import Tree
-from reference import error
 
 
 def laplacian(*sizes):
@@ -82,3 +84,31 @@ def test_dissection_needs_less_work_than_the_band(order):
 def test_an_update_reaches_a_small_part_of_the_tree():
     tree = fp.diffusion(fp.unit_square(12, h=1 / 72))._engine.tree
     assert max(len(tree.path([i])) for i in range(144)) < len(tree.schedule.e) / 4
+
+
+@pytest.mark.parametrize("B", [laplacian(200, 200), laplacian(20, 21, 22)], ids=["plane", "cube"])
+def test_a_split_over_threads_gives_the_same_bits(B):
+    tree, sigma = Tree(system_of(B)), np.array([2.0, 1.0])
+    alone = tree.factor(sigma, 1)
+    for threads in (2, 3, 16):
+        assert len(tree.split(tree.single, threads)[0].phases) > 1
+        shared = tree.factor(sigma, threads)
+        assert np.array_equal(shared.readings()[:, :11], alone.readings()[:, :11])
+        assert np.array_equal(shared.fields()[:, :11], alone.fields()[:, :11])
+
+
+def test_halving_the_pixels_needs_less_work_than_dissecting_the_graph():
+    pytest.importorskip("pymetis")
+    system = fp.diffusion(fp.rectangle(192, 192, pixels=(16, 16)), [fp.Integral()])._engine.d.system
+    order = pixel_order(system.matrix.terms, system.matrix.size)
+    assert np.array_equal(np.sort(order), np.arange(system.matrix.size))
+    assert Tree(system, order).flops < Tree(system, ordering.careful_order(*system.matrix.pattern[:2])).flops
+
+
+@needs_mkl
+def test_large_systems_go_to_pardiso_for_many_threads_or_little_memory(monkeypatch):
+    small, large = system_of(laplacian(30, 30)), system_of(laplacian(36, 36, 36))
+    assert choice.choose(small, "auto", 64).name == "tree"
+    assert choice.choose(large, "auto", 64).name == "pardiso"
+    monkeypatch.setattr(_checks, "memory_limit", lambda: Tree(large).memory)
+    assert choice.choose(large, "auto", 1).name == "pardiso"
