@@ -1,16 +1,13 @@
-"""Sums, renumberings and global matrices of pixel buffers. No function here changes its input."""
+"""Sums and renumberings of pixel buffers. No function here changes its input."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
-from fastpix import _checks
-from fastpix._jit import helper, kernel
+from fastpix._jit import kernel
 from fastpix._types import Floats, Ints
 from fastpix.assembly.buffers import Buffers
-
-_SHORT = 16  # the longest row that is sorted by counting
 
 
 def empty(count: int = 1) -> Buffers:
@@ -205,98 +202,3 @@ def congruence(terms: Buffers, T: sparse.csr_array) -> Buffers:
     cols = (blocks.indices - np.repeat(start[:-1].astype(np.int32), np.diff(indptr[start]))).astype(np.int32)
     dofs = np.where(np.diff(indptr) > 0, keys % size, -1).astype(np.int32)
     return with_rows(Buffers(start, dofs, indptr, cols, blocks.data / 2), dofs)
-
-
-def pattern(terms: Buffers, size: int) -> tuple[Ints, Ints, Ints]:
-    """The sorted CSR pattern (indptr, indices) of the sum of all terms, and each entry's slot in it."""
-    entries = len(terms.cols)
-    _checks.require_index(entries, "the number of matrix entries", "use a coarser mesh or fewer pixels")
-    indptr = np.zeros(size + 1, np.int32)
-    indices, slots = np.empty(entries, np.int32), np.empty(entries, np.int32)
-    head, slot_of, found = np.zeros((3, size + _SHORT), np.uint32)
-    link, base = np.empty((2, len(terms.dofs)), np.uint32)
-    _pattern(terms, head[:size], link, base, slot_of, found, indptr, indices, slots)
-    indices.resize(indptr[-1], refcheck=False)
-    return indptr, indices, slots
-
-
-@helper
-def _sort(a: Ints, length: int) -> None:
-    gap = np.int64(1)  # Shell's sort
-    while 9 * gap < length:
-        gap = 3 * gap + 1
-    while gap > 0:
-        for i in range(gap, length):
-            value = a[i]
-            k = np.int64(i)
-            while k >= gap and a[k - gap] > value:
-                a[k] = a[k - gap]
-                k -= gap
-            a[k] = value
-        gap //= 3
-
-
-@kernel
-def _pattern(
-    terms: Buffers,
-    head: Ints,
-    link: Ints,
-    base: Ints,
-    slot_of: Ints,
-    found: Ints,
-    ptr: Ints,
-    indices: Ints,
-    slots: Ints,
-) -> None:
-    # head and link list the buffer's rows on each unknown. They and slot_of count from 1.
-    # Indices are unsigned, which spares numba's test for negative ones.
-    start, dofs, indptr, cols, _ = terms
-    zero, one = np.uint64(0), np.uint64(1)
-    for i in range(len(start) - 1):
-        for r in range(np.uint64(start[i]), np.uint64(start[i + 1])):
-            j = np.uint32(dofs[r])
-            base[r] = start[i]
-            link[r] = head[j]
-            head[j] = r + one
-    low = zero
-    for row in range(len(head)):
-        length, after = zero, head[row]
-        while after > zero:
-            r = after - one
-            for e in range(np.uint64(indptr[r]), np.uint64(indptr[after])):
-                j = np.uint32(dofs[base[r] + np.uint32(cols[e])])
-                slots[e] = found[length] = j
-                length += np.uint64(slot_of[j] <= low)
-                slot_of[j] = low + one
-            after = link[r]
-        short = length <= _SHORT
-        if not short:
-            _sort(found, np.int64(length))
-        for a in range(length):
-            j, slot = found[a], low
-            if short:  # counting the smaller columns needs no branch that could be mispredicted
-                for b in range(length):
-                    slot += np.uint64(found[b] < j)
-            else:
-                slot += a
-            indices[slot] = j
-            slot_of[j] = slot + one
-        after = head[row]
-        while after > zero:
-            for e in range(np.uint64(indptr[after - one]), np.uint64(indptr[after])):
-                slots[e] = slot_of[np.uint32(slots[e])] - one
-            after = link[after - one]
-        low += length
-        ptr[row + 1] = low
-
-
-@kernel
-def combine(terms: Buffers, slots: Ints, sigma: Floats, out: Floats) -> None:
-    """Overwrite `out` with the CSR data of Σ sigma[i]·term i. `sigma` has one entry for every term."""
-    start, _, indptr, _, values = terms
-    for s in range(len(out)):
-        out[s] = 0.0
-    for i in range(len(start) - 1):
-        weight = sigma[i]
-        for e in range(np.uint64(indptr[start[i]]), np.uint64(indptr[start[i + 1]])):
-            out[np.uint32(slots[e])] += weight * values[e]

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from fastpix import _checks, _threads
 from fastpix._types import Floats, Ints, lazy
-from fastpix.assembly import algebra, assembler
+from fastpix.assembly import assembler, summation
 from fastpix.assembly.buffers import Buffers
 from fastpix.assembly.space import Space
 from fastpix.geometry.mesh import Mesh
@@ -65,7 +65,7 @@ class Terms:
 
         def fill(task: int) -> None:
             if task == 0:
-                algebra.combine(self._buffers, slots, weights, arrays[0])
+                summation.combine(self._buffers, slots, weights, arrays[0])
             else:
                 arrays[1][:], arrays[2][:] = indices, indptr
 
@@ -76,4 +76,4 @@ class Terms:
 
     @lazy
     def _pattern(self) -> tuple[Ints, Ints, Ints]:
-        return algebra.pattern(self._buffers, self._size)
+        return summation.pattern(self._buffers, self._size)

@@ -11,7 +11,7 @@ from fastpix._simd.pointer import ptr
 from fastpix._simd.target import WIDTH
 from fastpix._simd.vector import load, store, zero
 from fastpix._types import Floats, Ints, lazy
-from fastpix.assembly import algebra
+from fastpix.assembly import summation
 from fastpix.assembly.buffers import Buffers
 from fastpix.solvers import dense
 from fastpix.solvers.ordering import careful_order
@@ -35,7 +35,7 @@ class Matrix:
     @lazy
     def pattern(self) -> tuple[Ints, Ints, Ints]:
         """CSR indptr and indices of both triangles, and the slot of each entry of the terms."""
-        return algebra.pattern(self.terms, self.size)
+        return summation.pattern(self.terms, self.size)
 
     def order(self) -> Ints:
         """The order of elimination."""
@@ -48,7 +48,7 @@ class Matrix:
         """B(σ), which shares its index arrays with `pattern`."""
         indptr, indices, slots = self.pattern
         data = np.empty(len(indices))
-        algebra.combine(self.terms, slots, sigma, data)
+        summation.combine(self.terms, slots, sigma, data)
         return sparse.csr_array((data, indices, indptr), shape=(self.size, self.size))
 
 

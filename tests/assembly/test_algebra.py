@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from reference import error
 from scipy import sparse
 
-from fastpix.assembly import algebra
+from fastpix.assembly import algebra, summation
 from fastpix.assembly.matrices import from_matrices
 
 cases = given(st.integers(0, 10**6), st.integers(1, 7), st.integers(1, 60))
@@ -48,9 +48,9 @@ def test_pattern_and_combine_give_the_canonical_sum(seed, n, size):
     shuffle = rng.permutation(size)
     terms = algebra.renumber(from_matrices(A, size, "terms"), np.argsort(shuffle))
     A = A[:, shuffle][:, :, shuffle]
-    indptr, indices, slots = algebra.pattern(terms, size)
+    indptr, indices, slots = summation.pattern(terms, size)
     data = np.full(len(indices), np.nan)
-    algebra.combine(terms, slots, sigma, data)
+    summation.combine(terms, slots, sigma, data)
     expected = sparse.csr_array(np.tensordot(sigma, A, 1))
     assert np.array_equal(indptr, expected.indptr)
     assert np.array_equal(indices, expected.indices)
