@@ -48,11 +48,11 @@ def _pattern(terms: Buffers, marks: tuple[Ints, ...], rows: Ints, indices: Ints,
     head, link, base, slot_of, found, rank = marks
     zero, one = np.uint64(0), np.uint64(1)
     for i in range(len(start) - 1):
-        for r in range(np.uint64(start[i]), np.uint64(start[i + 1])):
-            j = np.uint32(dofs[r])
-            base[r] = start[i]
-            link[r] = head[j]
-            head[j] = r + one
+        for k in range(np.uint64(start[i]), np.uint64(start[i + 1])):
+            j = np.uint32(dofs[k])
+            base[k] = start[i]
+            link[k] = head[j]
+            head[j] = k + one
     low = zero
     for row in range(len(head)):
         length, after = zero, np.uint64(head[row])
@@ -64,7 +64,7 @@ def _pattern(terms: Buffers, marks: tuple[Ints, ...], rows: Ints, indices: Ints,
                 found[a] = dofs[own + np.uint32(cols[first + a])]
             ranks(ptr(found), length, ptr(rank))
             for a in range(length):
-                slots[first + a] = slot = low + rank[a]
+                slots[first + a] = slot = low + np.uint64(rank[a])
                 indices[slot] = found[a]
         else:
             while after > zero:
@@ -80,7 +80,7 @@ def _pattern(terms: Buffers, marks: tuple[Ints, ...], rows: Ints, indices: Ints,
             else:
                 _sort(found, np.int64(length))
             for a in range(length):
-                slot = low + (rank[a] if length <= SHORT else a)
+                slot = low + np.uint64(rank[a] if length <= SHORT else a)
                 indices[slot] = found[a]
                 slot_of[found[a]] = slot + one
             after = np.uint64(head[row])

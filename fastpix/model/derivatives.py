@@ -18,23 +18,20 @@ from fastpix.solvers.system import Columns, Factor
 
 
 class Evaluation:
-    """A model at one σ (n + 1,). `vjp` and the solutions also work at a vector of them (n + 1, WIDTH).
-
-    Λ = B⁻¹Y and M = B⁻¹R. Values and weights are flat, with the lanes last.
-    """
+    """A model at one σ (n + 1,), with Λ = B⁻¹Y and M = B⁻¹R. Values and weights are flat."""
 
     def __init__(self, d: Definition, sigma: Floats, factor: Factor) -> None:
         self.d, self.sigma, self.factor = d, sigma, factor
-        self._wide = True if sigma.ndim == 2 else None
-        self._lanes = WIDTH if self._wide else 1
 
     @lazy
     def M(self) -> Floats:
         """The solutions for the sensors."""
-        if self.d.system.symmetric:
+        system = self.d.system
+        if system.symmetric:
             return self.factor.fields()
-        R = self.d.system.R.toarray()
-        return self.factor.solve(dense.as_block(np.repeat(R, WIDTH, axis=1) if self._wide else R))
+        R = dense.block(system.matrix.size, system.shape[1])
+        densify(system.sensor_columns, R, None)
+        return self.factor.solve(R)
 
     def value(self) -> Floats:
         """F."""
@@ -52,9 +49,9 @@ class Evaluation:
     def vjp(self, W: Floats) -> Floats:
         """Σ W·∂F/∂σᵢ for every term, B₀ included."""
         H = self._weights(W)
-        out = np.empty(self.sigma.shape).reshape(-1)
-        _contract(self.d.system.matrix.terms, self.factor.fields(), self._adjoint(H), out, self._wide)
-        _add_inner(self.d.inner, H, self.sigma.reshape(-1), out, self._wide)
+        out = np.empty(len(self.sigma))
+        contract(self.d.system.matrix.terms, self.factor.fields(), self._adjoint(H), out, None)
+        add_inner(self.d.inner, H, self.sigma, out, None)
         return out
 
     def hvp(self, W: Floats, tau: Floats) -> Floats:
@@ -62,9 +59,9 @@ class Evaluation:
         H, terms = self._weights(W), self.d.system.matrix.terms
         L, Z = self.factor.fields(), self._adjoint(H)
         parts = np.zeros((3, len(tau)))
-        _contract(terms, self.factor.solve(self._times(-tau, L)), Z, parts[0], None)
-        _contract(terms, L, self.factor.solve(self._times(-tau, Z)), parts[1], None)
-        _add_inner(self.d.inner, H, self.sigma, parts[2], None)
+        contract(terms, self.factor.solve(self._times(-tau, L)), Z, parts[0], None)
+        contract(terms, L, self.factor.solve(self._times(-tau, Z)), parts[1], None)
+        add_inner(self.d.inner, H, self.sigma, parts[2], None)
         return parts[0] + parts[1] - 2 * tau / self.sigma * parts[2]
 
     def curvature(self, a: Floats, b: Floats) -> Floats:
@@ -83,17 +80,17 @@ class Evaluation:
 
     def _weights(self, W: Floats) -> Floats:
         p, q = self.d.system.shape
-        H = dense.block(q, p * self._lanes)
-        read_adjoint(W, self.d.readout, np.empty((len(self.d.readout.C), H.shape[1])), H, self._wide)
+        H = dense.block(q, p)
+        read_adjoint(W, self.d.readout, np.empty((len(self.d.readout.C), H.shape[1])), H, None)
         return H
 
     def _adjoint(self, H: Floats) -> Floats:
         """−MH. Without M at hand that takes one solve a load, however many sensors there are."""
         system = self.d.system
         if system.symmetric:
-            return dense.minus_product(self.factor.fields(), H, self._wide)
+            return dense.minus_product(self.factor.fields(), H)
         Z = dense.block(system.matrix.size, H.shape[1])
-        _minus_spread(system.sensor_columns, H, Z)
+        minus_spread(system.sensor_columns, H, Z)
         return self.factor.solve(Z)
 
     def _times(self, tau: Floats, X: Floats) -> Floats:
@@ -132,7 +129,7 @@ def _apply(terms: Buffers, tau: Floats, X: Floats, out: Floats) -> None:
 
 
 @kernel
-def _contract(terms: Buffers, X: Floats, Z: Floats, out: Floats, wide: Any) -> None:
+def contract(terms: Buffers, X: Floats, Z: Floats, out: Floats, wide: Any) -> None:
     """out[i] = trace(XᵀBᵢZ)."""
     indptr, cols, values, ld = ptr(terms.indptr), ptr(terms.cols), ptr(terms.values), X.shape[1]
     for i in range(len(terms.start) - 1):
@@ -145,7 +142,7 @@ def _contract(terms: Buffers, X: Floats, Z: Floats, out: Floats, wide: Any) -> N
 
 
 @kernel
-def _add_inner(inner: Inner, H: Floats, sigma: Floats, out: Floats, wide: Any) -> None:
+def add_inner(inner: Inner, H: Floats, sigma: Floats, out: Floats, wide: Any) -> None:
     """out[i] −= Σ H·Cᵢ/σᵢ²."""
     o, w = ptr(out), span(wide)
     for e in range(len(inner.value)):
@@ -155,7 +152,7 @@ def _add_inner(inner: Inner, H: Floats, sigma: Floats, out: Floats, wide: Any) -
 
 
 @kernel
-def _minus_spread(R: Columns, H: Floats, out: Floats) -> None:
+def minus_spread(R: Columns, H: Floats, out: Floats) -> None:
     """out = −RH."""
     o, ld = ptr(out), H.shape[1]
     clear(o, out.size // WIDTH)
@@ -164,3 +161,14 @@ def _minus_spread(R: Columns, H: Floats, out: Floats) -> None:
             for j in range(ld // WIDTH):
                 at = R.rows[e] * ld + j * WIDTH
                 store(o, at, load(o, at) - R.values[e] * load(ptr(H), k * ld + j * WIDTH))
+
+
+@kernel
+def densify(R: Columns, out: Floats, wide: Any) -> None:
+    """out = R, the same in every lane."""
+    o, ld = ptr(out), out.shape[1]
+    clear(o, out.size // WIDTH)
+    for k in range(len(R.indptr) - 1):
+        for e in range(R.indptr[k], R.indptr[k + 1]):
+            at = R.rows[e] * ld + k * span(wide)
+            store(o, at, get(o, at, wide) + R.values[e])

@@ -1,5 +1,7 @@
 """Runs a definition on a solver: single evaluations, updates, and batches over lanes and threads."""
 
+import functools
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,13 +14,15 @@ from fastpix._types import Floats, Ints, lazy
 from fastpix.model import definition, program
 from fastpix.model import sigma as screening
 from fastpix.model.definition import Definition
+from fastpix.model.derivative_programs import jacobian_program, run_jacobian, run_vjp, vjp_program
 from fastpix.model.derivatives import Evaluation
 from fastpix.model.jacobian import Jacobian
-from fastpix.solvers import choice, dense
+from fastpix.solvers import choice
 from fastpix.solvers.system import Solver, indefinite
 from fastpix.solvers.tree import Tree, TreeFactor
 
 _TASK_SECONDS = 0.02  # short enough for Ctrl-C and for an even load, long enough to hide Python
+_LONG = 4 * WIDTH  # rows: a shorter batch does not repay compiling kernels of its own
 _LANE_BYTES = 6e6  # past this the lanes leave the cache, and one σ at a time is faster
 
 
@@ -45,7 +49,7 @@ class Engine:
     def __init__(self, d: Definition, options: Options) -> None:
         self.d, self.options, self.threads = d, options, _threads.resolve(options.threads)
         self.n, self.size = d.n, len(d.readout.load)
-        self._programs: dict[bool | None, list[program.Program]] = {None: [], True: []}
+        self._programs: dict[tuple[Any, bool | None], list[Any]] = defaultdict(list)
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Engine, (self.d, self.options)
@@ -69,7 +73,7 @@ class Engine:
         return Engine(definition.condensed(d, None, self.threads), self.options)
 
     def at(self, sigma: Floats, threads: int) -> Evaluation:
-        """Factor at an extended σ, or at a vector of them."""
+        """Factor at an extended σ."""
         return Evaluation(self.d, sigma, self.solver.factor(sigma, threads))
 
     def updater(self, old: Evaluation) -> TreeFactor | None:
@@ -101,9 +105,9 @@ class Engine:
 
         def task(rows: slice, threads: int) -> None:
             if wide or self._by_program(threads):
-                return self.run(np.array(sigmas[rows], np.float64, order="C"), out[rows], wide)
+                return self.run(_copy(sigmas[rows]), out[rows], wide)
             for row in range(rows.start, rows.stop):
-                out[row] = self.at(np.append(sigmas[row], 1.0), threads).value()
+                out[row] = self.at(_extend(sigmas[row]), threads).value()
 
         step = None if isinstance(self.solver, Tree) else 1
         self._each(task, len(sigmas), self.solver.seconds, step, progress, wide)
@@ -111,53 +115,60 @@ class Engine:
     def _by_program(self, threads: int) -> bool:
         """Whether F is best computed by one kernel, which cannot use other threads."""
         solver = self.solver
-        return isinstance(solver, Tree) and len(solver.split(solver.single, threads)[0].phases) == 1
+        return isinstance(solver, Tree) and len(solver.split(threads)[0].phases) == 1
 
     def run(self, sigmas: Floats, out: Floats, wide: bool | None) -> None:
         """Write F to `out` (k, F.size) by the tree's program, on this thread."""
-        spare = self._programs[wide]
+        self._execute(program.program, program.run, wide, sigmas, out)
+
+    def _execute(self, build: Callable[..., Any], kernel: Any, wide: bool | None, *arrays: Floats) -> None:
+        """Run a kernel on a program that no other thread is using."""
+        spare = self._programs[kernel, wide]
         try:
             P = spare.pop()
         except IndexError:
-            P = program.program(self.d, self.tree.lanes if wide else self.tree.single)
-        failed = program.run(P, sigmas, out, wide)
+            P = build(self.d, self.tree.lanes if wide else self.tree.single)
+        failed = kernel(P, *arrays, wide)
         spare.append(P)
         if failed >= 0:
             raise indefinite()
 
     def jacobian(self, sigmas: np.ndarray, out: Floats, progress: bool = False) -> None:
         """Write J to `out` (k, F.size, n)."""
-        system = self.d.system
+        system, seconds = self.d.system, self.solver.seconds + self._jacobian.seconds
         wide = self._use_lanes(len(sigmas), system.shape[0] + (not system.symmetric) * system.shape[1])
+        fused = wide or self._fuse(len(sigmas), seconds)
 
         def task(rows: slice, threads: int) -> None:
-            point = self.at(_extend(sigmas[rows], wide), threads)
-            if not wide:
+            if not fused:
+                point = self.at(_extend(sigmas[rows.start]), threads)
                 return self.jacobian_at(point, out[rows.start], threads)
-            L = _split_lanes(point.factor.fields())
-            M = L if system.symmetric else _split_lanes(point.M)
-            for lane, J in enumerate(out[rows]):
-                self._jacobian.fill(J, L[lane], M[lane], point.sigma[:, lane], 1)
+            build = functools.partial(jacobian_program, jacobian=self._jacobian)
+            self._execute(build, run_jacobian, wide, _copy(sigmas[rows]), out[rows])
 
-        self._each(
-            task, len(sigmas), self.solver.seconds + self._jacobian.seconds, WIDTH if wide else 1, progress
-        )
+        self._each(task, len(sigmas), seconds, None if fused else 1, progress, wide)
 
     def vjp(self, sigmas: np.ndarray, W: np.ndarray, out: Floats, progress: bool = False) -> None:
         """Write the products with the weights W (k, *F.shape) to `out` (k, n)."""
+        seconds = 2 * self.solver.seconds
         wide = self._use_lanes(len(sigmas), 2 * self.d.system.shape[0])
+        fused = wide or self._fuse(len(sigmas), seconds)
 
         def task(rows: slice, threads: int) -> None:
-            point, count = self.at(_extend(sigmas[rows], wide), threads), rows.stop - rows.start
-            weights = np.zeros((self.size, WIDTH if wide else 1))
-            weights[:, :count] = W[rows].reshape(count, -1).T
-            out[rows] = point.vjp(weights.reshape(-1)).reshape(self.d.n + 1, -1)[:-1, :count].T
+            weights = _copy(W[rows]).reshape(-1, self.size)
+            if fused:
+                return self._execute(vjp_program, run_vjp, wide, _copy(sigmas[rows]), weights, out[rows])
+            out[rows] = self.at(_extend(sigmas[rows.start]), threads).vjp(weights[0])[:-1]
 
-        self._each(task, len(sigmas), 2 * self.solver.seconds, WIDTH if wide else 1, progress)
+        self._each(task, len(sigmas), seconds, None if fused else 1, progress, wide)
+
+    def _fuse(self, count: int, seconds: float) -> bool:
+        """Whether the interpreter's share of a batch of derivatives repays compiling them as one kernel."""
+        return count >= _LONG and seconds < 1e-3 and isinstance(self.solver, Tree)
 
     def _use_lanes(self, count: int, columns: int) -> bool | None:
         """True if a batch that holds this many solutions a σ is faster a vector at a time; else None."""
-        if count < 4 * WIDTH or not isinstance(self.solver, Tree):  # a short batch does not repay compiling
+        if count < _LONG or not isinstance(self.solver, Tree):
             return None
         return (
             self.solver.lane_memory + 32.0 * WIDTH * self.d.system.matrix.size * columns < _LANE_BYTES or None
@@ -177,8 +188,9 @@ class Engine:
             return
         fit = int(_checks.memory_limit() / (4 * self.solver.memory)) if self.solver.memory > 2**26 else count
         workers = max(1, min(self.threads, count, fit)) if count * seconds > 3e-4 else 1
-        size = max(1, min(int(_TASK_SECONDS / seconds), 2**18 // self.d.n, -(-count // (8 * workers))))
-        if wide or step == WIDTH or (step is None and size > 2):
+        room, pieces = 2**18 // max(self.d.n, self.size), 16 * workers if workers > 1 else 1
+        size = max(1, min(int(_TASK_SECONDS / seconds), room, -(-count // pieces)))
+        if wide or (step is None and size > 2):
             size = -(-size // WIDTH) * WIDTH
         threads = self.threads if workers == 1 else 1
 
@@ -206,14 +218,9 @@ class Engine:
             raise np.linalg.LinAlgError(f"row {rows.start} of sigma: {error}") from None
 
 
-def _extend(rows: np.ndarray, wide: bool | None) -> Floats:
-    """One row as an extended σ, or up to WIDTH rows as its lanes. Spare lanes repeat the last row."""
-    if not wide:
-        return np.append(rows[0], 1.0).astype(np.float64, copy=False)
-    sigma = np.ones((rows.shape[1] + 1, WIDTH))
-    sigma[:-1, : len(rows)], sigma[:-1, len(rows) :] = rows.T, rows[-1:].T
-    return sigma
+def _extend(row: np.ndarray) -> Floats:
+    return np.append(row, 1.0).astype(np.float64, copy=False)
 
 
-def _split_lanes(X: Floats) -> list[Floats]:
-    return [dense.as_block(X[:, lane::WIDTH]) for lane in range(WIDTH)]
+def _copy(rows: np.ndarray) -> Floats:
+    return np.array(rows, np.float64, order="C")

@@ -20,7 +20,7 @@ _ROWS = 96  # rows of a sparse term that are multiplied at a time
 _BUFFER = 2**15  # doubles of finished products that wait to be transposed
 
 
-class _Plan(NamedTuple):
+class Plan(NamedTuple):
     """Each term's product is a row of `cells` doubles: the rows[start[c]:start[c + 1]] of J take cell c."""
 
     terms: Buffers
@@ -38,7 +38,7 @@ class Jacobian:
 
     def __init__(self, d: Definition) -> None:
         terms, (load, sensor, A, C) = d.system.matrix.terms, d.readout
-        p, q = (len(A), len(C)) if d.readout.mixed else d.system.shape
+        self.shape = p, q = (len(A), len(C)) if d.readout.mixed else d.system.shape
         few = 12 * len(load) < p * q
         self._cells = padded(len(load)) if few else p * padded(q)
         start, rows = bucket(np.arange(len(load)) if few else load * padded(q) + sensor, self._cells)
@@ -46,40 +46,54 @@ class Jacobian:
         full = np.empty(d.n, bool)
         _find_full(terms, full)
         pairs = (load, sensor) if few else (load[:0], sensor[:0])
-        self._plan = _Plan(terms, full, start, rows, *pairs, p, bool((load <= sensor).all()))
+        self.plan = Plan(terms, full, start, rows, *pairs, p, bool((load <= sensor).all()))
         self._height = max(min(_ROWS, int(sizes.max())), int(sizes[:-1][full].max(initial=1)))
         self._block = min(padded(d.n), max(2 * WIDTH, _BUFFER // self._cells // WIDTH * WIDTH))
-        self._mixes = (dense.as_block(-A.T), dense.as_block(-C.T)) if d.readout.mixed else None
-        self._same_mix = np.array_equal(A, C)
+        self.mixes = (dense.as_block(-A.T), dense.as_block(-C.T)) if d.readout.mixed else None
+        self.same_mix = np.array_equal(A, C)
         self.seconds = (
             5e-11 * (q * len(terms.values) + self._cells * len(terms.dofs)) + 5e-10 * len(load) * d.n
         )
         inner = d.inner_values()
         free = inner.row < d.n
-        self._inner = inner.col[free] * np.int64(d.n) + inner.row[free], inner.row[free], inner.data[free]
+        self.inner = (
+            inner.col[free] * np.int64(d.n) + inner.row[free],
+            inner.row[free].astype(np.int64),
+            inner.data[free],
+        )
 
     def fill(self, out: Floats, L: Floats, M: Floats, sigma: Floats, threads: int) -> None:
         """Write J to `out` (F.size, n), from the solutions for the loads and for the sensors."""
-        if self._mixes is not None:
-            shared = M is L and self._same_mix
-            L = dense.minus_product(L, self._mixes[0])
-            M = L if shared else dense.minus_product(M, self._mixes[1])
-        n, block = out.shape[1], self._block
+        if self.mixes is not None:
+            shared = M is L and self.same_mix
+            L = dense.minus_product(L, self.mixes[0])
+            M = L if shared else dense.minus_product(M, self.mixes[1])
+        n = out.shape[1]
         pieces = max(threads if self.seconds > 4e-4 else 1, int(self.seconds / 0.05))
         step = -(-n // (pieces * WIDTH)) * WIDTH
 
         def work(k: int) -> None:
-            height, ld = self._height, M.shape[1]
-            # An odd number of vectors between the products spreads them over the cache sets.
-            products = dense.block(block, (self._cells // WIDTH | 1) * WIDTH)
-            rows = dense.block(height, L.shape[1]), dense.block(height, ld), dense.block(height, ld)
-            span = k * step, min(n, (k + 1) * step)
-            _fill(self._plan, span, L, M, (*rows, products, dense.block(WIDTH, block)), out)
+            fill_terms(self.plan, (k * step, min(n, (k + 1) * step)), L, M, self.work_space(), out)
 
         _threads.run(work, -(-n // step), threads)
-        at, term, value = self._inner
-        if len(at):
-            out.reshape(-1)[at] -= value / sigma[term] ** 2
+        if len(self.inner[0]):
+            fill_inner(self.inner, sigma, 1, out)
+
+    def work_space(self) -> tuple[Floats, ...]:
+        """What one call of `fill_terms` needs."""
+        (p, q), height = self.shape, self._height
+        # An odd number of vectors between the products spreads them over the cache sets.
+        products = dense.block(self._block, (self._cells // WIDTH | 1) * WIDTH)
+        rows = dense.block(height, p), dense.block(height, q), dense.block(height, q)
+        return *rows, products, dense.block(WIDTH, self._block)
+
+
+@kernel
+def fill_inner(inner: tuple[Ints, Ints, Floats], sigma: Floats, stride: int, out: Floats) -> None:
+    """Add −Cᵢ/σᵢ², where σᵢ is sigma[i·stride]."""
+    at, term, value = inner
+    for e in range(len(at)):
+        ptr(out)[at[e]] -= value[e] / sigma[term[e] * stride] ** 2
 
 
 @kernel
@@ -95,7 +109,7 @@ def _find_full(terms: Buffers, full: np.ndarray) -> None:
 
 
 @helper
-def _product(plan: _Plan, i: int, L: Floats, M: Floats, work: tuple[Floats, ...], row: int) -> None:
+def _product(plan: Plan, i: int, L: Floats, M: Floats, work: tuple[Floats, ...], row: int) -> None:
     """Write the cells of term i to a row of the products."""
     terms, ldl, ld = plan.terms, L.shape[1], M.shape[1]
     left, right, t, m = ptr(work[0]), ptr(work[1]), ptr(work[3]) + row * work[3].shape[1], ptr(M)
@@ -135,9 +149,10 @@ def _product(plan: _Plan, i: int, L: Floats, M: Floats, work: tuple[Floats, ...]
 
 
 @kernel
-def _fill(
-    plan: _Plan, span: tuple[int, int], L: Floats, M: Floats, work: tuple[Floats, ...], out: Floats
+def fill_terms(
+    plan: Plan, span: tuple[int, int], L: Floats, M: Floats, work: tuple[Floats, ...], out: Floats
 ) -> None:
+    """Write −LᵀBᵢM to the columns i of `out` in a range."""
     products, turned, start, rows = ptr(work[3]), ptr(work[4]), ptr(plan.start), ptr(plan.rows)
     (block, ld), n = work[3].shape, out.shape[1]
     first = span[0]

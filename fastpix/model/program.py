@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastpix import _checks
-from fastpix._jit import kernel
+from fastpix._jit import helper, kernel
 from fastpix._simd.pointer import address, ptr
 from fastpix._simd.target import WIDTH
 from fastpix._simd.vector import span
@@ -31,17 +31,17 @@ class Program(NamedTuple):
     sigma: Floats
     U: Floats
     S: Floats
-    X: Floats  # B⁻¹Y; without rows if the system is symmetric, since then the sink holds the readings
+    X: Floats  # B⁻¹Y; without rows if only F of a symmetric system is wanted, which the sink holds
     front: Floats
     H: Floats
     mixed: Floats
     F: Floats
 
 
-def program(d: Definition, layout: Layout) -> Program:
-    """The program of a model for one layout of its tree, with a new work space."""
+def program(d: Definition, layout: Layout, solves: bool = False) -> Program:
+    """The program of a model for one layout of its tree, with a new work space. `solves` keeps the factor."""
     system, w = d.system, WIDTH if layout.wide else 1
-    (p, q), solves = system.shape, not system.symmetric
+    (p, q), solves = system.shape, solves or not system.symmetric
     u_size = layout.u_total if solves else layout.u_most
     _checks.require_memory(8.0 * (u_size + layout.s_total), "the factorisation", "use a coarser mesh")
     heights = (solves * system.matrix.size, solves * layout.largest, q, len(d.readout.C))
@@ -65,28 +65,39 @@ def program(d: Definition, layout: Layout) -> Program:
     )
 
 
+@helper
+def to_lanes(lanes: Floats, rows: Floats, first: int, wide: Any) -> None:
+    """Interleave the rows from `first` on. Spare lanes repeat the last row."""
+    to, w, (count, n) = ptr(lanes), span(wide), rows.shape
+    for lane in range(w):
+        row = ptr(rows) + min(first + lane, count - 1) * n
+        for i in range(n):
+            to[i * w + lane] = row[i]
+
+
+@helper
+def from_lanes(rows: Floats, lanes: Floats, first: int, wide: Any) -> None:
+    """The reverse of `to_lanes`."""
+    source, w, (count, n) = ptr(lanes), span(wide), rows.shape
+    for lane in range(min(w, count - first)):
+        row = ptr(rows) + (first + lane) * n
+        for i in range(n):
+            row[i] = source[i * w + lane]
+
+
 @kernel
 def run(P: Program, sigmas: Floats, out: Floats, wide: Any) -> int:
     """out[k] = F(sigmas[k]).flat for screened σ. Returns the first row of a group that failed, or −1."""
-    w, (count, n), size = span(wide), sigmas.shape, out.shape[1]
-    us, ss = (address(ptr(P.U)), P.u_at), (address(ptr(P.S)), P.s_at)
-    sigma, F = ptr(P.sigma), ptr(P.F)
-    for group in range((count + w - 1) // w):
-        first = group * w
-        for lane in range(w):
-            row = ptr(sigmas) + min(first + lane, count - 1) * n  # spare lanes repeat the last row
-            for i in range(n):
-                sigma[i * w + lane] = row[i]
+    w, us, ss = span(wide), (address(ptr(P.U)), P.u_at), (address(ptr(P.S)), P.s_at)
+    for group in range((len(sigmas) + w - 1) // w):
+        to_lanes(P.sigma, sigmas, group * w, wide)
         if factor(P.plan, P.todo, us, ss, P.sigma, wide) >= 0:
-            return first
+            return group * w
         if len(P.X):
             backward_solve(P.plan, P.todo, us, P.X, P.front, True, wide)
             sense(P.sensors, P.X, P.H)
         else:
             read_sink(P.plan.fronts, ss, len(P.todo) - 1, P.H, wide)
         read(P.H, P.inner, P.sigma, P.readout, P.mixed, P.F, wide)
-        for lane in range(min(w, count - first)):
-            row = ptr(out) + (first + lane) * size
-            for t in range(size):
-                row[t] = F[t * w + lane]
+        from_lanes(out, P.F, group * w, wide)
     return -1

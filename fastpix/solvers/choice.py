@@ -45,7 +45,7 @@ def _needs_pardiso(tree: Tree, threads: int) -> bool:
         return True
     e, b = tree.schedule.e.astype(float), tree.schedule.b.astype(float)
     theirs = pardiso.seconds(tree.flops, float(e @ (e / 2 + b)), tree.system.shape[0]) / threads**_SCALING
-    return theirs < tree.split(tree.single, threads)[0].seconds
+    return theirs < tree.split(threads)[0].seconds
 
 
 @functools.cache

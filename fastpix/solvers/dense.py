@@ -155,24 +155,25 @@ def address_of(array: Floats) -> int:
 
 
 @kernel
-def _product(out: Floats, A: Floats, B: Floats, transposed: bool, depth: int, wide: Any) -> None:
+def product(out: Floats, A: Floats, B: Floats, transposed: bool, wide: Any) -> None:
+    """out = −AB or −AᵀB, for blocks."""
     w, ld = span(wide), A.shape[1]
     strided = (ptr(A), w, ld) if transposed else (ptr(A), ld, w)
-    shape = (out.shape[0], out.shape[1] // WIDTH, depth)
+    shape = (out.shape[0], out.shape[1] // WIDTH, len(B))
     multiply((ptr(out), out.shape[1]), strided, (ptr(B), B.shape[1]), shape, True, False, wide)
 
 
-def minus_product(A: Floats, B: Floats, wide: bool | None = None) -> Floats:
+def minus_product(A: Floats, B: Floats) -> Floats:
     """−AB for a block B; columns of A past the rows of B are ignored."""
     out = block(len(A), B.shape[1])
-    _product(out, A, B, False, len(B), wide)
+    product(out, A, B, False, None)
     return out
 
 
 def minus_gram(A: Floats, B: Floats) -> Floats:
     """−AᵀB for two blocks."""
     out = block(A.shape[1], B.shape[1])
-    _product(out, A, B, True, len(B), None)
+    product(out, A, B, True, None)
     return out
 
 

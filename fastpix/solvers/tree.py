@@ -1,4 +1,4 @@
-"""The pixel tree as a solver: whole factorisations, vectors of them, and updates along a path."""
+"""The pixel tree as a solver: whole factorisations, and updates along a path."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -40,7 +40,7 @@ class Tree:
         self.indexable = bool((e * (e + b + 3 * WIDTH)).max() <= _checks.MAX_INDEX)
         self._seconds = self.schedule.seconds()
         self.seconds = float(self._seconds.sum())
-        self._splits: dict[tuple[bool | None, int], tuple[Split, list[Floats]]] = {}
+        self._splits: dict[int, tuple[Split, list[Floats]]] = {}
 
     @lazy
     def single(self) -> Layout:
@@ -52,17 +52,16 @@ class Tree:
         """The layout for WIDTH values of σ at a time."""
         return Layout(self.schedule, True)
 
-    def split(self, layout: Layout, threads: int) -> tuple[Split, list[Floats]]:
+    def split(self, threads: int) -> tuple[Split, list[Floats]]:
         """How `threads` share a factorisation, and the stacks for it that are not in use."""
-        key = layout.wide, threads
-        if key not in self._splits:
-            self._splits.setdefault(key, (split(layout, self.schedule.parent, self._seconds, threads), []))
-        return self._splits[key]
+        if threads not in self._splits:
+            plan = split(self.single, self.schedule.parent, self._seconds, threads)
+            self._splits.setdefault(threads, (plan, []))
+        return self._splits[threads]
 
     def factor(self, sigma: Floats, threads: int = 1) -> "TreeFactor":
-        """Factor for one σ (n + 1,), or for a vector of them (n + 1, WIDTH)."""
-        layout = self.single if sigma.ndim == 1 else self.lanes
-        plan, spare = self.split(layout, threads)
+        """Factor for one σ (n + 1,)."""
+        layout, (plan, spare) = self.single, self.split(threads)
         _checks.require_memory(
             8.0 * (layout.u_total + plan.s_total), "the factorisation", "use a coarser mesh"
         )
@@ -71,9 +70,7 @@ class Tree:
             S = spare.pop()
         except IndexError:
             S = dense.aligned(plan.s_total)
-        factor = TreeFactor(
-            self, layout, sigma.reshape(-1), (dense.address_of(U), layout.u_packed), [U], threads
-        )
+        factor = TreeFactor(self, sigma, (dense.address_of(U), layout.u_packed), [U], threads)
         factor.eliminate(plan.phases, (dense.address_of(S), plan.s_at))
         spare.append(S)
         return factor
@@ -103,10 +100,8 @@ class Tree:
 class TreeFactor:
     """The blocks U of every front. Updated factors share the blocks that they did not change."""
 
-    def __init__(
-        self, tree: Tree, layout: Layout, sigma: Floats, us: tuple[int, Ints], owners: list, threads: int
-    ) -> None:
-        self._tree, self._layout, self._sigma, self._us, self._threads = tree, layout, sigma, us, threads
+    def __init__(self, tree: Tree, sigma: Floats, us: tuple[int, Ints], owners: list, threads: int) -> None:
+        self._tree, self._layout, self._sigma, self._us, self._threads = tree, tree.single, sigma, us, threads
         self._owners = owners  # keeps alive the memory that `us` points into
 
     def eliminate(self, phases: list[list[Ints]], ss: tuple[int, Ints]) -> None:
@@ -114,16 +109,16 @@ class TreeFactor:
         layout, system = self._layout, self._tree.system
 
         def work(todo: Ints) -> None:
-            if fronts.factor(layout.plan, todo, self._us, ss, self._sigma, layout.wide) >= 0:
+            if fronts.factor(layout.plan, todo, self._us, ss, self._sigma, None) >= 0:
                 raise indefinite()
 
         self._run(work, phases)
         if system.symmetric:
             self._gram = self._block(system.shape[0])
-            fronts.read_sink(layout.plan.fronts, ss, len(layout.all) - 1, self._gram, layout.wide)
+            fronts.read_sink(layout.plan.fronts, ss, len(layout.all) - 1, self._gram, None)
 
     def _block(self, rows: int) -> Floats:
-        return dense.block(rows, self._tree.system.shape[0] * (WIDTH if self._layout.wide else 1))
+        return dense.block(rows, self._tree.system.shape[0])
 
     def readings(self) -> Floats:
         system = self._tree.system
@@ -138,7 +133,7 @@ class TreeFactor:
 
     def solve(self, X: Floats) -> Floats:
         layout = self._layout
-        fronts.forward_solve(layout.plan, self._us, X, dense.block(layout.largest, X.shape[1]), layout.wide)
+        fronts.forward_solve(layout.plan, self._us, X, dense.block(layout.largest, X.shape[1]), None)
         return self._backward(X, border=False)
 
     def _backward(self, X: Floats, border: bool) -> Floats:
@@ -146,9 +141,9 @@ class TreeFactor:
 
         def work(todo: Ints) -> None:
             rows = dense.block(layout.largest, X.shape[1])
-            fronts.backward_solve(layout.plan, todo, self._us, X, rows, border, layout.wide)
+            fronts.backward_solve(layout.plan, todo, self._us, X, rows, border, None)
 
-        self._run(work, self._tree.split(layout, self._threads)[0].phases[::-1])
+        self._run(work, self._tree.split(self._threads)[0].phases[::-1])
         return X
 
     def _run(self, work: Callable[[Ints], None], phases: list[list[Ints]]) -> None:
@@ -177,7 +172,7 @@ class TreeFactor:
             owners[k] = memory = np.empty(u_sizes[k] + s_sizes[k] + 8)
             u_at[k] = start = -(-dense.address_of(memory) // 64) * 64
             s_at[k] = start + 8 * u_sizes[k]
-        factor = TreeFactor(self._tree, self._layout, sigma, (0, u_at), owners, self._threads)
+        factor = TreeFactor(self._tree, sigma, (0, u_at), owners, self._threads)
         factor.__dict__["_shared"] = u_at, s_at, owners
         factor.eliminate([[np.array(path)]], (0, s_at))
         return factor

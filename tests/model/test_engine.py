@@ -3,7 +3,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from dense_reference import INDEFINITE, SOLVERS, sample, square
+from dense_reference import INDEFINITE, LONG, SOLVERS, sample, square
 from reference import error
 
 import fastpix as fp
@@ -69,3 +69,29 @@ def test_a_failed_factorisation_names_its_row_and_harms_nothing(solver, call):
 def test_progress_counts_the_rows(capsys):
     square().model().forward(np.ones((123, 9)), progress=True)
     assert "123/123" in capsys.readouterr().err
+
+
+def tank(**patterns):
+    return fp.eit(fp.disk(1, 0.3, electrodes=6), z=0.1, **patterns)
+
+
+@pytest.mark.parametrize("room", [0, 1e9], ids=["singly", "lanes"])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: square(True, True).model(),
+        lambda: square(False, True).model(),
+        lambda: square().model().select([(0, 7), (3, 3), (7, 0)]),
+        lambda: tank(currents=fp.adjacent_patterns(6)),
+        lambda: tank(currents=fp.adjacent_patterns(6), measurements=fp.trigonometric_patterns(6)),
+        lambda: tank(currents=fp.adjacent_patterns(6)).select([(0, 2), (4, 1)]),
+    ],
+)
+def test_whole_batches_in_one_kernel_agree_with_states(build, room, monkeypatch):
+    monkeypatch.setattr("fastpix.model.engine._LANE_BYTES", room)
+    model, rng = build(), np.random.default_rng(2)
+    batch, W = sample(rng, (LONG, model.n)), rng.normal(size=(LONG, *model.shape))
+    for sigma, weights, J, g in zip(batch, W, model.jacobian(batch), model.vjp(batch, W), strict=True):
+        state = model.at(sigma)
+        assert error(J, state.jacobian()) < 1e-11
+        assert error(g, state.vjp(weights)) < 1e-11

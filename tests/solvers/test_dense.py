@@ -23,7 +23,8 @@ def test_products(m, n, k):
 def test_products_in_lanes(m, n, k):
     rng = np.random.default_rng(0)
     A, B = rng.normal(size=(m, k, WIDTH)), rng.normal(size=(k, n, WIDTH))
-    got = dense.minus_product(A.reshape(m, -1), B.reshape(k, -1), True)
+    got = dense.block(m, B[0].size)
+    dense.product(got, A.reshape(m, -1), B.reshape(k, -1), False, True)
     assert error(got.reshape(m, n, WIDTH), -np.einsum("ikl,kjl->ijl", A, B)) < 1e-14
 
 

@@ -91,7 +91,7 @@ def test_a_split_over_threads_gives_the_same_bits(B):
     tree, sigma = Tree(system_of(B)), np.array([2.0, 1.0])
     alone = tree.factor(sigma, 1)
     for threads in (2, 3, 16):
-        assert len(tree.split(tree.single, threads)[0].phases) > 1
+        assert len(tree.split(threads)[0].phases) > 1
         shared = tree.factor(sigma, threads)
         assert np.array_equal(shared.readings()[:, :11], alone.readings()[:, :11])
         assert np.array_equal(shared.fields()[:, :11], alone.fields()[:, :11])
