@@ -5,7 +5,7 @@ import discretised
 import numpy as np
 import pytest
 import workloads
-from report import Target, agree, draws
+from report import agree, draws, in_turn
 from threadpoolctl import threadpool_limits
 
 import fastpix as fp
@@ -32,13 +32,13 @@ def test_baselines(race, results, side, two_level):
     results.add("batch, one at a time", side, results.seconds["batch", side])
 
 
-@pytest.mark.parametrize("threads", [1, 2])
-@pytest.mark.parametrize(("call", "rows"), [("forward", 2048), ("vjp", 2048), ("jacobian", 512)])
-def test_two_threads(race, results, call, rows, threads):
-    model, workload = fp.Model(*MATRICES, threads=threads), f"two threads, {call}"
-    weights = [np.ones(model.shape)] if call == "vjp" else []
-    results.targets[workload] = [Target(("one thread",), 1.7)]
-    side = "fastpix" if threads == 2 else "one thread"
-    race(
-        workload, side, lambda batch: getattr(model, call)(batch, *weights), draws(rows, 64), evaluations=rows
-    )
+@pytest.mark.parametrize(("call", "rows"), [("forward", 2048), ("vjp", 2048), ("jacobian", 256)])
+def test_two_threads(results, call, rows):
+    """Best against best: on a shared host two virtual cores are at times one physical core."""
+    models = [fp.Model(*MATRICES, threads=threads) for threads in (1, 2)]
+    weights = [np.ones(models[0].shape)] if call == "vjp" else []
+    calls = [lambda batch, model=model: getattr(model, call)(batch, *weights) for model in models]
+    one, two = in_turn(calls, draws(rows, 64), seconds=15) / rows
+    results.figure(f"batch {call}, one thread, best time a sigma", 1e6 * one.min(), "µs")
+    results.figure(f"batch {call}, gain of two threads, best runs", one.min() / two.min(), "×", least=1.7)
+    results.figure(f"batch {call}, gain of two threads, median", np.median(one / two), "×")

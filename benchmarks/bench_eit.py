@@ -17,12 +17,7 @@ import fastpix as fp
 @pytest.fixture(scope="module")
 def tank():
     model = workloads.tank_model(workloads.tank_mesh())
-
-    def evaluate(sigma):
-        state = model.at(sigma)
-        return state.value, state.jacobian()
-
-    return model.mesh, evaluate
+    return model.mesh, lambda sigma: workloads.value_and_jacobian(model, sigma)
 
 
 def test_tank(race, tank):
@@ -64,12 +59,7 @@ def test_tank_pyeit(race, tank, threads):
 @pytest.fixture(scope="module")
 def cube():
     model, W = fp.eit(workloads.cube_mesh(), z=Z), np.random.default_rng(0).normal(size=(31, 31))
-
-    def evaluate(sigma):
-        state = model.at(sigma)
-        return state.value, state.vjp(W)
-
-    return model.mesh, W, evaluate, discretised.eit(model.mesh, Z)
+    return model.mesh, W, lambda s: workloads.value_and_vjp(model, s, W), discretised.eit(model.mesh, Z)
 
 
 def test_cube(race, cube):

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 import workloads
 from report import Target, agree, draws
+from workloads import FIGURE_4, FIGURE_5, chain, figure_4, figure_5, new_steps, value_and_jacobian
 
 import fastpix as fp
-
-FIGURE_4, FIGURE_5 = np.linspace(0.01, 3, 300), np.linspace(0.002, 0.6, 300)
 
 
 @pytest.fixture(scope="module")
@@ -20,15 +19,6 @@ def small():
 @pytest.fixture(scope="module")
 def large():
     return fp.diffusion(workloads.jacobian_mesh())
-
-
-def figure_5(model, sigma):
-    return model.select([(0, 6), (0, 7)]).scan(sigma, {3: FIGURE_5, 5: FIGURE_5})
-
-
-def figure_4(model, sigma):
-    reading = model.select([(0, 7)])
-    return np.array([reading.scan(sigma, {i: FIGURE_4}) for i in range(9)])
 
 
 def test_scan(race, small):
@@ -54,11 +44,6 @@ def test_scan_expert(race, results, small, tuning):
     results.add("scan, figure 4", "expert", results.seconds["scan", "expert"] * 2_700 / 90_000)
 
 
-def value_and_jacobian(model, sigma):
-    state = model.at(sigma)
-    return state.value, state.jacobian()
-
-
 def test_jacobian(race, large):
     race("jacobian", "fastpix", lambda sigma: value_and_jacobian(large, sigma), draws(225))
 
@@ -68,18 +53,6 @@ def test_jacobian_expert(race, large, tuning):
     sigma = draws(225)()
     agree(value_and_jacobian(large, sigma), expert(sigma))
     race("jacobian", "expert", expert, draws(225))
-
-
-def chain(state, steps):
-    for pixel, value in steps:
-        state = state.update({pixel: value})
-        F = state.value
-    return state.sigma, F
-
-
-def new_steps():
-    rng = np.random.default_rng(0)
-    return lambda: list(zip(rng.integers(0, 225, 500).tolist(), 10 ** rng.uniform(-1, 1, 500), strict=True))
 
 
 def test_update(race, large):

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 RESULTS = Results()
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def results():
     return RESULTS
 

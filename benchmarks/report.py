@@ -1,5 +1,11 @@
 """The figures of one run, beside what is required of them."""
 
+import json
+import math
+import subprocess
+import sys
+import time
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +18,8 @@ class Target(NamedTuple):
 
 
 TARGETS = {
-    "assembly, first matrix": [Target(("scikit-fem",), 4, 15)],
-    "assembly, new sigma": [Target(("scikit-fem",), 30, 200)],
+    "assembly, first matrix": [Target(("scikit-fem",), 4, 15), Target(("its defaults",))],
+    "assembly, new sigma": [Target(("scikit-fem",), 30, 200), Target(("its defaults",))],
     "scan": [Target(("expert",), 500, 5000)],
     "scan, figure 4": [Target(("expert",))],
     "jacobian": [Target(("expert",), 5, 20)],
@@ -38,6 +44,25 @@ def agree(got, expected, tolerance=1e-10):
         assert np.linalg.norm(a - b) < tolerance * np.linalg.norm(b)
 
 
+def in_turn(calls, new, seconds=1.0, least=5):
+    """The times (calls, rounds) of calls that take turns, so that a slow spell hits them all."""
+    for call in calls:
+        call(new())
+    times, end = [], time.perf_counter() + seconds
+    while len(times) < least * len(calls) or time.perf_counter() < end:
+        for call in calls:
+            given, start = new(), time.perf_counter()
+            call(given)
+            times.append(time.perf_counter() - start)
+    return np.reshape(times, (-1, len(calls))).T
+
+
+def probe(name, *arguments):
+    """The result of a function of probes.py, in a process of its own."""
+    command = [sys.executable, Path(__file__).with_name("probes.py"), name, json.dumps(arguments)]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+
+
 def duration(seconds):
     scale, unit = next(
         ((s, u) for s, u in [(1, "s"), (1e-3, "ms"), (1e-6, "µs")] if seconds >= s), (1e-9, "ns")
@@ -47,7 +72,7 @@ def duration(seconds):
 
 class Results:
     def __init__(self):
-        self.seconds, self.targets, self.figures = {}, dict(TARGETS), []
+        self.seconds, self.targets, self.costs, self.figures = {}, dict(TARGETS), {}, []
 
     def add(self, workload, side, seconds):
         """File a time. Of several settings of one side, the best is kept."""
@@ -57,19 +82,26 @@ class Results:
         """File a figure that is no ratio to a baseline."""
         limit = f"≥ {least}" if least is not None else f"≤ {most}" if most is not None else ""
         short = (least is not None and value < least) or (most is not None and value > most)
-        self.figures.append(f"{name:<72}{value:>9.3g} {unit:<8}{limit:<7}{'MISSED' * bool(short)}")
+        self.figures.append(f"{name:<72}{value:>9.4g} {unit:<8}{limit:<7}{'MISSED' * bool(short)}")
 
     def lines(self):
-        yield f"\n{'workload':<30}{'fastpix':>10}{'baseline':>22}{'ratio':>9}{'required':>10}{'aim':>7}"
+        yield f"\n{'workload':<30}{'fastpix':>10}{'baseline':>23}{'ratio':>9}{'required':>10}{'aim':>7}"
         for workload, targets in self.targets.items():
             for baselines, required, aim in targets:
                 timed = [(self.seconds[workload, b], b) for b in baselines if (workload, b) in self.seconds]
                 if timed and (ours := self.seconds.get((workload, "fastpix"))):
                     theirs, name = min(timed)
                     yield (
-                        f"{workload:<30}{duration(ours):>10}{name:>12}{duration(theirs):>10}"
+                        f"{workload:<30}{duration(ours):>10}{name:>13}{duration(theirs):>10}"
                         f"{theirs / ours:>9.1f}{required or '':>10}{aim or '':>7}"
                         f"{'  MISSED' * (theirs / ours < (required or 0))}"
                     )
+        yield f"\n{'workload':<30}{'set-up':>10}{'repaid after':>15}{'peak memory':>14}"
+        for workload, (setup, peak) in self.costs.items():
+            times = {side: t for (name, side), t in self.seconds.items() if name == workload}
+            ours = times.pop("fastpix", np.inf)
+            gain = min(times.values(), default=0) - ours
+            repaid = math.ceil(setup / gain) if gain > 0 else ""
+            yield f"{workload:<30}{duration(setup):>10}{repaid:>15}{peak:>10.0f} MiB"
         yield ""
         yield from self.figures

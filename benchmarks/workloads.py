@@ -1,4 +1,4 @@
-"""The meshes and models that are timed."""
+"""The meshes, models and calls that are timed."""
 
 import importlib.util
 from pathlib import Path
@@ -10,6 +10,7 @@ import fastpix as fp
 Z = 0.01  # the contact impedance
 ADJACENT = fp.adjacent_patterns(16)
 UNDRIVEN = fp.undriven_pairs(ADJACENT)
+FIGURE_4, FIGURE_5 = np.linspace(0.01, 3, 300), np.linspace(0.002, 0.6, 300)
 
 
 def assembly_mesh():
@@ -61,3 +62,39 @@ def batch_matrices():
 
 def point_loads(dim=2, count=32):
     return [fp.Point(x) for x in np.random.default_rng(0).uniform(0.05, 0.95, (count, dim))]
+
+
+def scale_mesh(squares, pixels=(64, 64)):
+    """1M unknowns at 1,024, and 100k at 320."""
+    return fp.rectangle(squares, squares, pixels=pixels)
+
+
+def figure_5(model, sigma):
+    return model.select([(0, 6), (0, 7)]).scan(sigma, {3: FIGURE_5, 5: FIGURE_5})
+
+
+def figure_4(model, sigma):
+    reading = model.select([(0, 7)])
+    return np.array([reading.scan(sigma, {i: FIGURE_4}) for i in range(9)])
+
+
+def value_and_jacobian(model, sigma):
+    state = model.at(sigma)
+    return state.value, state.jacobian()
+
+
+def value_and_vjp(model, sigma, W=None):
+    state = model.at(sigma)
+    return state.value, state.vjp(np.ones(model.shape) if W is None else W)
+
+
+def chain(state, steps):
+    for pixel, value in steps:
+        state = state.update({pixel: value})
+        F = state.value
+    return state.sigma, F
+
+
+def new_steps():
+    rng = np.random.default_rng(0)
+    return lambda: list(zip(rng.integers(0, 225, 500).tolist(), 10 ** rng.uniform(-1, 1, 500), strict=True))
