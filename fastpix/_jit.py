@@ -28,6 +28,11 @@ def helper(function: Callable[..., Any]) -> Any:
     return _compile(function, no_cpython_wrapper=True)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A `helper` whose arguments would cost as much to pass as its work."""
+    return _compile(function, no_cpython_wrapper=True, forceinline=True)
+
+
 def source_stamp(folder: Path, *settings: object) -> str:
     """A KERNEL_STAMP for intrinsics: it changes with any file in `folder`, and with the settings."""
     return repr((settings, [_digest(str(path)) for path in sorted(folder.glob("*.py"))]))

@@ -60,6 +60,7 @@ def test_printed_findings(finished):
     def numbers(pattern):
         return np.array(re.findall(pattern, text), float)
 
+    assert numbers(r"F from the solver '(?:pardiso|scipy)' differs by (\S+)").max() < 1e-10
     assert "2,700 points" in text and "90,000 points" in text
     assert "pixels 0, 2, 6, 8: the reading falls" in text and "pixel 4: the reading rises" in text
     assert numbers(r"pixels 1, 3, 5, 7: the reading peaks at sigma = (\S+)").tolist() == [PEAK]

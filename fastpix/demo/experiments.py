@@ -48,6 +48,16 @@ def setting() -> tuple[fp.Mesh, fp.Model]:
     return mesh, fp.diffusion(mesh, order=2)
 
 
+def second_opinion(mesh: fp.Mesh, model: fp.Model) -> tuple[str, float]:
+    """A library solver, and the relative difference of its F from the model's."""
+    try:
+        other = fp.diffusion(mesh, order=2, solver="pardiso")
+    except ImportError:
+        other = fp.diffusion(mesh, order=2, solver="scipy")
+    ours, theirs = model.forward(np.ones(model.n)), other.forward(np.ones(model.n))
+    return other.solver, float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
+
+
 def solutions(mesh: fp.Mesh, model: fp.Model) -> list[Floats]:
     """u at σ = 1 for each group of `SOURCES`."""
     u = dict(zip(mesh.regions, model.at(np.ones(model.n)).fields(), strict=True))

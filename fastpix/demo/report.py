@@ -34,6 +34,7 @@ def _results() -> Iterator[tuple[str, Iterable[str], Callable[[], Figure]]]:
     sizes = [
         f"{model.n} pixels and {len(mesh.regions)} discs on {len(mesh.cells):,} quadratic triangles",
         f"{model.unknowns:,} unknowns are left after condensation; the solver is {model.solver!r}",
+        "F from the solver {!r} differs by {:.0e}".format(*experiments.second_opinion(mesh, model)),
     ]
     yield "pixels and discs", sizes, partial(figures.setting, mesh)
 

@@ -188,7 +188,10 @@ class Engine:
             return
         fit = int(_checks.memory_limit() / (4 * self.solver.memory)) if self.solver.memory > 2**26 else count
         workers = max(1, min(self.threads, count, fit)) if count * seconds > 3e-4 else 1
-        room, pieces = 2**18 // max(self.d.n, self.size), 16 * workers if workers > 1 else 1
+        room, pieces = (
+            2**18 // max(self.d.n, self.size),
+            max(workers, min(16 * workers, int(count * seconds / 5e-4))) if workers > 1 else 1,
+        )
         size = max(1, min(int(_TASK_SECONDS / seconds), room, -(-count // pieces)))
         if wide or (step is None and size > 2):
             size = -(-size // WIDTH) * WIDTH

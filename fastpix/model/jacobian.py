@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastpix import _threads
-from fastpix._jit import helper, kernel
+from fastpix._jit import inlined, kernel
 from fastpix._simd.pointer import ptr
 from fastpix._simd.target import WIDTH, padded
 from fastpix._simd.vector import load, store, transpose, zero
@@ -108,7 +108,7 @@ def _find_full(terms: Buffers, full: np.ndarray) -> None:
                         full[i] = False
 
 
-@helper
+@inlined
 def _product(plan: Plan, i: int, L: Floats, M: Floats, work: tuple[Floats, ...], row: int) -> None:
     """Write the cells of term i to a row of the products."""
     terms, ldl, ld = plan.terms, L.shape[1], M.shape[1]
