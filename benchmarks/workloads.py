@@ -28,7 +28,7 @@ def jacobian_mesh():
 
 def tank_mesh():
     """About 4,400 triangles, each a pixel, and 16 electrodes."""
-    return fp.disk(1, 0.0415, electrodes=16, grading=1)
+    return fp.disk(1, 0.0411, electrodes=16, grading=1)
 
 
 def tank_model(mesh, **options):

@@ -17,7 +17,7 @@ def report() -> str:
     facts = {
         "fastpix": fastpix.__version__,
         "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
-        "solver": "tree" if reason else "tree, and pardiso for large systems",
+        "solver": "tree" if reason else "tree, or pardiso for large systems where it should be faster",
         "mkl": reason or mkl.version(),
         "threads": _threads.resolve(None),
         "lanes": WIDTH,
