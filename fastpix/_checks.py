@@ -146,5 +146,5 @@ def optional(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise ImportError(
-            f"{error.name} is not installed: in a clone of fastpix, run pip install '.[{extra}]'"
+            f"{error.name} is not installed: pip install it, or in a clone of fastpix its extra, '.[{extra}]'"
         ) from error

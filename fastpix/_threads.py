@@ -11,6 +11,8 @@ from typing import Any
 
 from fastpix import _checks
 
+_MOST = 4096  # threads: a larger limit is no limit
+
 
 class _Shared:
     """What the process shares. A forked child gets a new one, since threads and locks do not survive."""
@@ -43,7 +45,7 @@ def forked() -> bool:
 def resolve(threads: int | None) -> int:
     """The number of threads to use: `threads`, or for None every core this process may run on."""
     if threads is not None:
-        return _checks.count(threads, "threads")
+        return min(_checks.count(threads, "threads"), _MOST)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -75,8 +77,13 @@ def run(task: Callable[[int], object], count: int, threads: int) -> None:
         work()
     except BaseException as error:
         errors[-1] = error
-    if running := [future for future in futures if not future.cancel()]:
-        wait(running)
+    while futures:  # even through Ctrl-C: a task may write to memory that the caller is about to free
+        try:
+            if not futures[-1].cancel():
+                wait(futures[-1:])
+            futures.pop()
+        except BaseException as error:
+            errors[-1] = error
     if errors:
         raise errors[min(errors)]
 

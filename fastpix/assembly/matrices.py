@@ -11,6 +11,7 @@ from fastpix._jit import kernel
 from fastpix._types import Floats, Ints
 from fastpix.assembly import algebra
 from fastpix.assembly.buffers import Buffers
+from fastpix.assembly.entries import coordinates
 
 
 def from_matrices(matrices: Iterable[Any], size: int, name: str, *, indexed: bool = True) -> Buffers:
@@ -173,9 +174,7 @@ def _merge(
 def _symmetrised(terms: Buffers, mirror: Floats, rounding: Floats, label: str) -> Buffers:
     """(A + Aᵀ)/2 without zeros, given Aᵀ's values, unless A is plainly asymmetric or indefinite."""
     start, dofs, indptr, cols, values = terms
-    term = np.repeat(np.arange(len(start) - 1, dtype=np.int32), np.diff(indptr[start]))
-    row = np.repeat(np.arange(len(dofs), dtype=np.int32), np.diff(indptr))
-    col = start[term] + cols
+    row, col, term, _ = coordinates(terms)
 
     def refuse(bad: np.ndarray, message: str) -> None:
         if bad.any():

@@ -15,7 +15,11 @@ def choose(given: Any, what: str, points: Floats, simplices: Ints, rows: Ints) -
     centers, chosen = measures.centers(points, simplices), {}
     for name, value in validation.named(given, what):
         if callable(value):
-            mask = np.asarray(value(*centers.T.copy()))
+            try:
+                mask = np.asarray(value(*centers.T.copy()))
+            except TypeError as error:
+                names = ", ".join("xyz"[: centers.shape[1]])
+                raise TypeError(f"{what}[{name!r}] is called as f({names}), with arrays: {error}") from error
             if mask.dtype != bool or mask.shape != (len(rows),):
                 raise ValueError(
                     f"{what}[{name!r}] must return one boolean per position, shape ({len(rows)},), "

@@ -106,7 +106,8 @@ def pixel_labels(pixels: Any, n_cells: int) -> Ints:
         return np.arange(n_cells, dtype=np.int32)
     given = _checks.numbers(pixels, "pixels")
     if given.shape != (n_cells,):
-        raise ValueError(f"pixels must hold one label per cell, shape ({n_cells},), got {given.shape}")
+        hint = "; for a grid, call with_pixels(grid=...)" if given.shape in ((2,), (3,)) else ""
+        raise ValueError(f"pixels must hold one label per cell, shape ({n_cells},), got {given.shape}{hint}")
     if given.dtype.kind == "b":
         given = given.astype(np.int32)
     remedy = "renumber them with np.unique(pixels, return_inverse=True)[1]"

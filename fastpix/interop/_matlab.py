@@ -10,7 +10,7 @@ from fastpix import _matfile
 from fastpix._files import PathLike
 from fastpix._types import Floats
 from fastpix.assembly.matrices import from_matrices
-from fastpix.model.affine import NOISE
+from fastpix.model.differences import NOISE
 from fastpix.model.engine import Options
 from fastpix.model.model import Model
 

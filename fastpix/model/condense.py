@@ -15,13 +15,14 @@ from fastpix._jit import kernel
 from fastpix._types import Floats, Ints
 from fastpix.assembly import algebra
 from fastpix.assembly.buffers import Buffers
+from fastpix.assembly.entries import Entries, coordinates, join
 from fastpix.model.fields import Stage
 from fastpix.model.readout import Inner
 from fastpix.solvers import dense
 from fastpix.solvers.fronts import factor, schur_block
 from fastpix.solvers.layout import Layout
 from fastpix.solvers.ordering import careful_order, quick_order
-from fastpix.solvers.schedule import Entries, analyse, coordinates, join
+from fastpix.solvers.schedule import analyse
 from fastpix.solvers.system import Matrix, System, indefinite
 
 _CHUNK = 60_000  # entries condensed together: their index arrays stay in cache

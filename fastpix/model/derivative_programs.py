@@ -15,7 +15,7 @@ from fastpix._types import Floats, Ints
 from fastpix.assembly.buffers import Buffers
 from fastpix.model.definition import Definition
 from fastpix.model.derivatives import add_inner, contract, densify, minus_spread
-from fastpix.model.jacobian import Jacobian, Plan, fill_inner, fill_terms
+from fastpix.model.jacobian import Cells, Jacobian, fill_inner, fill_terms
 from fastpix.model.program import Program, from_lanes, program, to_lanes
 from fastpix.model.readout import read_adjoint
 from fastpix.solvers import dense
@@ -43,7 +43,7 @@ class JacobianProgram(NamedTuple):
     lane: tuple[Floats, Floats]  # one lane of B⁻¹Y and of B⁻¹R
     mixes: tuple[Floats, Floats]  # without rows if there are none
     mixed: tuple[Floats, Floats]  # the lane's solutions, mixed; one array twice if they are the same
-    plan: Plan
+    plan: Cells
     inner: tuple[Ints, Ints, Floats]
     work: tuple[Floats, ...]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastpix import _checks, _threads
 from fastpix._progress import progress_bar
-from fastpix._simd.target import WIDTH
+from fastpix._simd.target import WIDTH, padded
 from fastpix._types import Floats, Ints, lazy
 from fastpix.model import definition, program
 from fastpix.model import sigma as screening
@@ -24,6 +24,17 @@ from fastpix.solvers.tree import Tree, TreeFactor
 _TASK_SECONDS = 0.02  # short enough for Ctrl-C and for an even load, long enough to hide Python
 _LONG = 4 * WIDTH  # rows: a shorter batch does not repay compiling kernels of its own
 _LANE_BYTES = 6e6  # past this the lanes leave the cache, and one σ at a time is faster
+
+
+class RowError(np.linalg.LinAlgError):
+    """The factorisation of one row of a batch failed."""
+
+    def __init__(self, row: int) -> None:
+        super().__init__(row)
+        self.row = row
+
+    def __str__(self) -> str:
+        return f"row {self.row} of sigma: {indefinite()}"
 
 
 class Options(NamedTuple):
@@ -80,13 +91,21 @@ class Engine:
         """The factor that updates of `old` start from, or None if they must factor anew."""
         if isinstance(old.factor, TreeFactor):
             return old.factor
-        if self.options.solver != "auto" or 20 * self.solver.memory > _checks.memory_limit():
-            return None
-        return self.tree.factor(old.sigma, self.threads) if self.tree.indexable else None
+        wanted = choice.updates_by_tree(self.options.solver, self.solver) and self.tree.indexable
+        return self.tree.factor(old.sigma, self.threads) if wanted else None
 
     def jacobian_at(self, point: Evaluation, out: Floats, threads: int) -> None:
         """Write J to `out` (F.size, n)."""
-        self._jacobian.fill(out, point.factor.fields(), point.M, point.sigma, threads)
+        if not self._by_columns:
+            return self._jacobian.fill(out, point.factor.fields(), point.M, point.sigma, threads)
+        for i in range(self.n):
+            out[:, i] = point.jvp(1.0 * (np.arange(self.n + 1) == i))
+
+    @lazy
+    def _by_columns(self) -> bool:
+        """Whether a solve for each parameter and load is far less than one for each sensor."""
+        system = self.d.system
+        return not system.symmetric and 2 * self.n * padded(system.shape[0]) + 200 < system.shape[1]
 
     def forward_one(self, sigma: np.ndarray) -> Floats:
         """F.flat for one σ (n,), which is screened here."""
@@ -96,7 +115,7 @@ class Engine:
         bad, contrast = screening.screen(row, self.d.stiff, self.d.soft)
         if bad >= 0 or contrast > screening.CONTRAST:
             screening.check(self.d, row[0])
-        self.run(row, out, None)
+        self._run(row, out, None)
         return out[0]
 
     def forward(self, sigmas: Any, out: Floats, progress: bool = False) -> None:
@@ -105,19 +124,19 @@ class Engine:
 
         def task(rows: slice, threads: int) -> None:
             if wide or self._by_program(threads):
-                return self.run(_copy(sigmas[rows]), out[rows], wide)
+                return self._run(_copy(sigmas[rows]), out[rows], wide)
             for row in range(rows.start, rows.stop):
                 out[row] = self.at(_extend(sigmas[row]), threads).value()
 
         step = None if isinstance(self.solver, Tree) else 1
-        self._each(task, len(sigmas), self.solver.seconds, step, progress, wide)
+        self._each(task, len(sigmas), (self.solver.seconds, self.d.system.shape[0]), step, progress, wide)
 
     def _by_program(self, threads: int) -> bool:
         """Whether F is best computed by one kernel, which cannot use other threads."""
         solver = self.solver
         return isinstance(solver, Tree) and len(solver.split(threads)[0].phases) == 1
 
-    def run(self, sigmas: Floats, out: Floats, wide: bool | None) -> None:
+    def _run(self, sigmas: Floats, out: Floats, wide: bool | None) -> None:
         """Write F to `out` (k, F.size) by the tree's program, on this thread."""
         self._execute(program.program, program.run, wide, sigmas, out)
 
@@ -135,9 +154,10 @@ class Engine:
 
     def jacobian(self, sigmas: np.ndarray, out: Floats, progress: bool = False) -> None:
         """Write J to `out` (k, F.size, n)."""
-        system, seconds = self.d.system, self.solver.seconds + self._jacobian.seconds
-        wide = self._use_lanes(len(sigmas), system.shape[0] + (not system.symmetric) * system.shape[1])
-        fused = wide or self._fuse(len(sigmas), seconds)
+        (p, q), seconds = self.d.system.shape, self.solver.seconds + self._jacobian.seconds
+        columns = p if self.d.system.symmetric else 3 * p if self._by_columns else p + q
+        wide = None if self._by_columns else self._use_lanes(len(sigmas), columns)
+        fused = wide or (self._fuse(len(sigmas), seconds) and not self._by_columns)
 
         def task(rows: slice, threads: int) -> None:
             if not fused:
@@ -146,12 +166,12 @@ class Engine:
             build = functools.partial(jacobian_program, jacobian=self._jacobian)
             self._execute(build, run_jacobian, wide, _copy(sigmas[rows]), out[rows])
 
-        self._each(task, len(sigmas), seconds, None if fused else 1, progress, wide)
+        self._each(task, len(sigmas), (seconds, columns), None if fused else 1, progress, wide)
 
     def vjp(self, sigmas: np.ndarray, W: np.ndarray, out: Floats, progress: bool = False) -> None:
         """Write the products with the weights W (k, *F.shape) to `out` (k, n)."""
-        seconds = 2 * self.solver.seconds
-        wide = self._use_lanes(len(sigmas), 2 * self.d.system.shape[0])
+        seconds, columns = 2 * self.solver.seconds, 2 * self.d.system.shape[0]
+        wide = self._use_lanes(len(sigmas), columns)
         fused = wide or self._fuse(len(sigmas), seconds)
 
         def task(rows: slice, threads: int) -> None:
@@ -160,7 +180,7 @@ class Engine:
                 return self._execute(vjp_program, run_vjp, wide, _copy(sigmas[rows]), weights, out[rows])
             out[rows] = self.at(_extend(sigmas[rows.start]), threads).vjp(weights[0])[:-1]
 
-        self._each(task, len(sigmas), seconds, None if fused else 1, progress, wide)
+        self._each(task, len(sigmas), (seconds, columns), None if fused else 1, progress, wide)
 
     def _fuse(self, count: int, seconds: float) -> bool:
         """Whether the interpreter's share of a batch of derivatives repays compiling them as one kernel."""
@@ -178,15 +198,19 @@ class Engine:
         self,
         task: Callable[[slice, int], None],
         count: int,
-        seconds: float,
+        cost: tuple[float, int],
         step: int | None,
         progress: bool,
         wide: bool | None = None,
     ) -> None:
-        """Call task(rows, threads) over a batch, `step` rows a call (None: as many as is convenient)."""
+        """Call task(rows, threads) over a batch, `step` rows a call (None: as many as is convenient).
+
+        `cost` is the seconds of one row, and the solutions that it holds.
+        """
         if not count:
             return
-        fit = int(_checks.memory_limit() / (4 * self.solver.memory)) if self.solver.memory > 2**26 else count
+        seconds, memory = cost[0], self.solver.memory + 8.0 * self.d.system.matrix.size * cost[1]
+        fit = int(_checks.memory_limit() / (4 * memory)) if memory > 2**26 else count
         workers = max(1, min(self.threads, count, fit)) if count * seconds > 3e-4 else 1
         room, pieces = (
             2**18 // max(self.d.n, self.size),
@@ -212,13 +236,13 @@ class Engine:
         """Run a task; if a factorisation fails in a batch, say in which row."""
         try:
             task(rows, threads)
-        except np.linalg.LinAlgError as error:
+        except np.linalg.LinAlgError:
             if count == 1:
                 raise
             if rows.stop - rows.start > 1:
                 for row in range(rows.start, rows.stop):
                     self._locate_failure(task, slice(row, row + 1), threads, count)
-            raise np.linalg.LinAlgError(f"row {rows.start} of sigma: {error}") from None
+            raise RowError(rows.start) from None
 
 
 def _extend(row: np.ndarray) -> Floats:

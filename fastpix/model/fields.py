@@ -1,6 +1,6 @@
 """From a solution of the condensed system back to values at the mesh's points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -70,14 +70,17 @@ class FieldMap:
         N, count = self.loads.shape
         rows = count if self.mix is None else max(count, len(self.mix))
         _checks.require_memory(32.0 * N * rows, "the fields", "build a model with fewer loads")
-
-        def solve_from(depth: int, Y: Floats) -> Floats:
-            if depth == len(self.stages):
-                return solve(dense.as_block(Y))
-            return self.stages[depth].solve(Y, sigma, lambda rest: solve_from(depth + 1, rest))
-
-        X = solve_from(0, dense.as_block(self.loads.toarray()))[:, :count]
+        X = solve_through(self.stages, sigma, solve, dense.as_block(self.loads.toarray()))[:, :count]
         U = X if self.to_points is None else self.to_points @ X
         if self.gauge is not None:
             U = U - self.gauge @ X
         return np.ascontiguousarray(U.T) if self.mix is None else self.mix @ U.T
+
+
+def solve_through(
+    stages: Sequence[Stage], sigma: Floats, solve: Callable[[Floats], Floats], Y: Floats
+) -> Floats:
+    """B(σ)⁻¹Y on the unknowns before the stages, for a block Y, given a solver for the condensed system."""
+    if not stages:
+        return solve(dense.as_block(Y))
+    return stages[0].solve(Y, sigma, lambda rest: solve_through(stages[1:], sigma, solve, rest))

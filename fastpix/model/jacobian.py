@@ -20,7 +20,7 @@ _ROWS = 96  # rows of a sparse term that are multiplied at a time
 _BUFFER = 2**15  # doubles of finished products that wait to be transposed
 
 
-class Plan(NamedTuple):
+class Cells(NamedTuple):
     """Each term's product is a row of `cells` doubles: the rows[start[c]:start[c + 1]] of J take cell c."""
 
     terms: Buffers
@@ -46,7 +46,7 @@ class Jacobian:
         full = np.empty(d.n, bool)
         _find_full(terms, full)
         pairs = (load, sensor) if few else (load[:0], sensor[:0])
-        self.plan = Plan(terms, full, start, rows, *pairs, p, bool((load <= sensor).all()))
+        self.plan = Cells(terms, full, start, rows, *pairs, p, bool((load <= sensor).all()))
         self._height = max(min(_ROWS, int(sizes.max())), int(sizes[:-1][full].max(initial=1)))
         self._block = min(padded(d.n), max(2 * WIDTH, _BUFFER // self._cells // WIDTH * WIDTH))
         self.mixes = (dense.as_block(-A.T), dense.as_block(-C.T)) if d.readout.mixed else None
@@ -109,7 +109,7 @@ def _find_full(terms: Buffers, full: np.ndarray) -> None:
 
 
 @inlined
-def _product(plan: Plan, i: int, L: Floats, M: Floats, work: tuple[Floats, ...], row: int) -> None:
+def _product(plan: Cells, i: int, L: Floats, M: Floats, work: tuple[Floats, ...], row: int) -> None:
     """Write the cells of term i to a row of the products."""
     terms, ldl, ld = plan.terms, L.shape[1], M.shape[1]
     left, right, t, m = ptr(work[0]), ptr(work[1]), ptr(work[3]) + row * work[3].shape[1], ptr(M)
@@ -150,7 +150,7 @@ def _product(plan: Plan, i: int, L: Floats, M: Floats, work: tuple[Floats, ...],
 
 @kernel
 def fill_terms(
-    plan: Plan, span: tuple[int, int], L: Floats, M: Floats, work: tuple[Floats, ...], out: Floats
+    plan: Cells, span: tuple[int, int], L: Floats, M: Floats, work: tuple[Floats, ...], out: Floats
 ) -> None:
     """Write −LᵀBᵢM to the columns i of `out` in a range."""
     products, turned, start, rows = ptr(work[3]), ptr(work[4]), ptr(plan.start), ptr(plan.rows)

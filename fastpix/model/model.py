@@ -13,6 +13,7 @@ from fastpix.geometry.mesh import Mesh
 from fastpix.model import affine, definition, regularity
 from fastpix.model import sigma as sigmas
 from fastpix.model.definition import Definition
+from fastpix.model.differences import differences
 from fastpix.model.engine import Engine, Options
 from fastpix.model.problem import Problem
 from fastpix.model.state import State, allocate_jacobian
@@ -43,7 +44,7 @@ class Model:
         options = Options.checked(solver, condense, threads)
         problem = affine.from_terms(terms, loads, sensors, constant)
         self._engine = _condensed(definition.define(problem), options)
-        regularity.examine(self._engine, problem.terms)
+        self._engine.d = regularity.weighed(self._engine, problem.terms)  # the system stays as it is
 
     @classmethod
     def from_assembler(
@@ -57,9 +58,9 @@ class Model:
         condense: bool | None = None,
         threads: int | None = None,
     ) -> "Model":
-        """A model from a function σ → B(σ), by Bᵢ = B(1 + eᵢ) − B(1). It is called n + 2 times."""
+        """A model from a function σ → B(σ), by Bᵢ = B(1 + eᵢ) − B(1). It is not kept."""
         Options.checked(solver, condense, threads)
-        terms, constant = affine.differences(assemble, n)
+        terms, constant = differences(assemble, n)
         return cls(terms, loads, sensors, constant, solver=solver, condense=condense, threads=threads)
 
     @staticmethod
@@ -158,7 +159,7 @@ class Model:
         """The model whose value is the vector of these (load, sensor) entries of F."""
         if len(self.shape) != 2:
             raise ValueError("this model is a selection already: call select on the model that it came from")
-        array = _checks.numbers(pairs, "pairs")
+        array = _checks.numbers(pairs, "pairs (of indices from 0, not names)")
         if array.ndim != 2 or array.shape[1] != 2 or not len(array):
             raise ValueError(f"pairs must be a list of at least one (load, sensor), got shape {array.shape}")
         load = _checks.indices(array[:, 0], "the load of pairs", self.shape[0], "loads")
@@ -168,6 +169,8 @@ class Model:
 
     def restrict(self, sigma: ArrayLike, pixels: Iterable[Any]) -> "Model":
         """The model in the listed pixels, the rest held at `sigma`. A tuple of pixels is one parameter."""
+        if isinstance(pixels, Mapping):
+            raise TypeError("restrict takes a list of pixels, not a dict: their values go to the new model")
         held, groups = sigmas.extended(self._engine.d, sigma), sigmas.groups(pixels, self.n)
         if not groups:
             raise ValueError("pixels is empty: name at least one pixel")

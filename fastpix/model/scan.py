@@ -13,8 +13,9 @@ from fastpix._types import Floats, Ints
 from fastpix.model import definition
 from fastpix.model import sigma as sigmas
 from fastpix.model.definition import Definition
-from fastpix.model.engine import Engine
+from fastpix.model.engine import Engine, RowError
 from fastpix.model.spectral import Axis, DenseModel
+from fastpix.solvers.system import indefinite
 
 _RATIO = 1e5  # of the values that share one expansion: each step away from its centre costs its own digits
 _LONGEST = 2**14  # values that share one expansion, which bounds the work space
@@ -39,7 +40,10 @@ def scan(
         rows = out.reshape(points, engine.size)
         if not (_pays(engine, d, values) and _by_updates(engine, d, values, rows, progress)):
             small = Engine(definition.condensed(d, None, engine.threads), engine.options)
-            small.forward(_Grid(values), rows, progress)
+            try:
+                small.forward(grid := _Grid(values), rows, progress)
+            except RowError as error:
+                raise np.linalg.LinAlgError(f"at the values {grid[error.row]}: {indefinite()}") from None
     return out
 
 

@@ -15,9 +15,9 @@ import numpy as np
 from scipy import linalg
 
 from fastpix._types import Floats, Ints
+from fastpix.assembly.entries import coordinates
 from fastpix.model import plane
 from fastpix.model.definition import Definition
-from fastpix.solvers.schedule import coordinates
 from fastpix.solvers.system import indefinite
 
 _CHUNK = 2**18  # doubles of results that are computed at a time
@@ -105,12 +105,14 @@ class DenseModel:
 
 
 def _root(S: Floats) -> Floats | None:
-    """Z with ZZᵀ = S and no more columns than its rank, or None if S is not semidefinite."""
+    """Z with ZZᵀ = S and no more columns than its rank, or None if S is not semidefinite to rounding."""
     used = np.flatnonzero(S.any(axis=0))
     if not len(used):
         return np.zeros((len(S), 1))
     block = S[np.ix_(used, used)]
-    scale = np.sqrt(np.maximum(block.diagonal(), 1e-8 * np.abs(block).max()))
+    if not (block.diagonal() > 0).all():
+        return None
+    scale = np.sqrt(block.diagonal())  # so that the rank is not judged by a few huge rows
     block /= scale * scale[:, None]
     L, pivots, rank, _ = linalg.lapack.dpstrf(block, lower=True)
     root = np.empty((len(used), rank))

@@ -109,17 +109,13 @@ def _problem(
     return Problem(
         algebra.concatenate(terms),
         Y,
-        None if R is None or _equal(Y, R) else R,
+        R,
         mesh=mesh,
         to_points=sparse.csr_array(entries, shape=(len(at_points), size)),
         parameters=parameters,
         stiff=stiff,
         soft=soft,
     )
-
-
-def _equal(A: sparse.csc_array, B: sparse.csc_array) -> bool:
-    return all(np.array_equal(getattr(A, part), getattr(B, part)) for part in ("indptr", "indices", "data"))
 
 
 def _value(value: Any, name: str) -> float:

@@ -106,7 +106,8 @@ def _electrodes(mesh: Mesh, given: Any) -> tuple[list[str], Ints, Ints]:
         known = ", ".join(map(repr, list(mesh.boundaries)[:40])) or "it has none"
         raise ValueError(
             f"current needs at least 2 electrodes, but {source} {names}: "
-            f"list them in electrodes, from the mesh's boundaries ({known})"
+            f"list them in electrodes, from the mesh's boundaries ({known}), "
+            "or make a mesh that has some, as disk(electrodes=16) does"
         )
     for k, name in enumerate(names):
         if not len(mesh.boundaries[name]):

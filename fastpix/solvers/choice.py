@@ -37,6 +37,11 @@ def choose(system: System, name: str, threads: int) -> Solver:
     return Pardiso(system, threads)
 
 
+def updates_by_tree(name: str, chosen: Solver) -> bool:
+    """Whether updates may use the tree beside the chosen solver. They keep every Schur complement."""
+    return name == "auto" and 20 * chosen.memory <= _checks.memory_limit()
+
+
 def _needs_pardiso(tree: Tree, threads: int) -> bool:
     """Whether the tree has no room, or should be slower. PARDISO also shares each front among threads."""
     if tree.seconds < _LARGE:

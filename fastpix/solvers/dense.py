@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fastpix import _checks
 from fastpix._jit import brief, helper, kernel
 from fastpix._simd.pointer import address, ptr, scratch
 from fastpix._simd.target import TILE_ROWS, TILE_VECTORS, WIDTH, padded
@@ -179,6 +180,8 @@ def minus_gram(A: Floats, B: Floats) -> Floats:
 
 def aligned(count: int) -> Floats:
     """`count` doubles, not initialised, that start on a cache line."""
+    if count > 2**23:
+        _checks.require_memory(8.0 * count, "a block of solutions", "use fewer loads or sensors, or select")
     raw = np.empty(count + 8)
     skip = -address_of(raw) % 64 // 8
     return raw[skip : skip + count]

@@ -54,7 +54,10 @@ def missing() -> str | None:
     runtime = _load()
     if not isinstance(runtime, str):
         return None
-    return f"Intel MKL could not be loaded ({runtime}); pypardiso brings it on x86-64 Linux and Windows only"
+    return (
+        f"Intel MKL could not be loaded ({runtime}); it exists on x86-64 Linux and Windows only, where you "
+        "can pip install pypardiso, or set PYPARDISO_MKL_RT to the file of its library mkl_rt"
+    )
 
 
 def version() -> str:

@@ -65,7 +65,7 @@ class _Factor:
     @lazy
     def _half(self) -> Floats:
         """W = L⁻¹Y, one load a row: YᵀB⁻¹Y = WWᵀ needs no backward solve."""
-        return self._handle.run(331, self._system.loads.T.toarray(order="C"))
+        return self._handle.run(331, self._system.dense_loads().T)
 
     def readings(self) -> Floats:
         if not self._system.symmetric:

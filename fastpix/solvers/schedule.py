@@ -14,31 +14,7 @@ from fastpix._jit import helper, kernel
 from fastpix._simd.target import WIDTH
 from fastpix._types import Floats, Ints
 from fastpix.assembly.algebra import bucket
-from fastpix.assembly.buffers import Buffers
-
-
-class Entries(NamedTuple):
-    """One triangle of Σ σ[term]·value, in coordinates. No entry joins two kept unknowns."""
-
-    row: Ints
-    column: Ints
-    term: Ints
-    value: Floats
-
-
-def coordinates(terms: Buffers) -> Entries:
-    """Every entry of the buffers, with its row and column as rows of the buffers."""
-    counts = np.diff(terms.indptr[terms.start])
-    row = np.repeat(np.arange(len(terms.dofs), dtype=np.int32), np.diff(terms.indptr))
-    column = np.repeat(terms.start[:-1].astype(np.int32), counts) + terms.cols
-    return Entries(row, column, np.repeat(np.arange(len(counts), dtype=np.int32), counts), terms.values)
-
-
-def join(*parts: Entries) -> Entries:
-    """The entries of all parts."""
-    kinds = (np.int32, np.int32, np.int32, np.float64)
-    columns = zip(zip(*parts, strict=True), kinds, strict=True)
-    return Entries(*(np.concatenate(arrays, dtype=kind) for arrays, kind in columns))
+from fastpix.assembly.entries import Entries
 
 
 class Schedule(NamedTuple):
@@ -69,6 +45,7 @@ class Schedule(NamedTuple):
 def analyse(entries: Entries, order: Ints, group: Ints, kept_start: Ints) -> Schedule:
     """Schedule the elimination of the unknowns 0..N−1, with the fill that `order` gives.
 
+    The entries are one triangle, and none joins two kept unknowns.
     Unknown j belongs to the sink group[j], which keeps the unknowns N + kept_start[g]:N + kept_start[g + 1].
     """
     N, groups, total = len(order), len(kept_start) - 1, len(order) + int(kept_start[-1])

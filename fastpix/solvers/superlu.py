@@ -49,7 +49,7 @@ class _Factor:
 
     @lazy
     def _fields(self) -> Floats:
-        return self.solve(self._system.loads.toarray())
+        return self.solve(self._system.dense_loads())
 
     def solve(self, X: Floats) -> Floats:
         return dense.as_block(self._lu.solve(X))

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
+from fastpix import _checks
 from fastpix._jit import kernel
 from fastpix._simd.pointer import ptr
 from fastpix._simd.target import WIDTH
@@ -84,6 +85,13 @@ class System:
     @lazy
     def sensor_columns(self) -> Columns:
         return Columns(self.R.indptr.astype(np.int64), self.R.indices.astype(np.int32), self.R.data.copy())
+
+    def dense_loads(self) -> Floats:
+        """Y in column order, if there is room for it and for the copies that a library's solve makes."""
+        _checks.require_memory(
+            24.0 * self.matrix.size * self.shape[0], "the solve", "use fewer loads, or select"
+        )
+        return self.loads.toarray(order="F")
 
     def sense(self, X: Floats) -> Floats:
         """RᵀX for a block X."""

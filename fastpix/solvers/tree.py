@@ -9,9 +9,10 @@ from fastpix import _checks, _threads
 from fastpix._simd.target import WIDTH
 from fastpix._types import Floats, Ints, lazy
 from fastpix.assembly.algebra import bucket
+from fastpix.assembly.entries import Entries, coordinates, join
 from fastpix.solvers import dense, fronts
 from fastpix.solvers.layout import Layout
-from fastpix.solvers.schedule import Entries, analyse, coordinates, join
+from fastpix.solvers.schedule import analyse
 from fastpix.solvers.split import Split, split
 from fastpix.solvers.system import System, indefinite
 
@@ -71,7 +72,7 @@ class Tree:
         except IndexError:
             S = dense.aligned(plan.s_total)
         factor = TreeFactor(self, sigma, (dense.address_of(U), layout.u_packed), [U], threads)
-        factor.eliminate(plan.phases, (dense.address_of(S), plan.s_at))
+        factor.eliminate(plan.phases, S, plan.s_at)
         spare.append(S)
         return factor
 
@@ -104,18 +105,21 @@ class TreeFactor:
         self._tree, self._layout, self._sigma, self._us, self._threads = tree, tree.single, sigma, us, threads
         self._owners = owners  # keeps alive the memory that `us` points into
 
-    def eliminate(self, phases: list[list[Ints]], ss: tuple[int, Ints]) -> None:
-        """Compute some fronts, of which the sink is the last. Only the creator calls this."""
+    def eliminate(self, phases: list[list[Ints]], stack: Floats | None, s_at: Ints) -> None:
+        """Compute some fronts, the sink last. Without a stack, `s_at` are addresses. For the creator only."""
         layout, system = self._layout, self._tree.system
 
+        def ss() -> tuple[int, Ints]:  # through this, each running task keeps the stack alive
+            return 0 if stack is None else dense.address_of(stack), s_at
+
         def work(todo: Ints) -> None:
-            if fronts.factor(layout.plan, todo, self._us, ss, self._sigma, None) >= 0:
+            if fronts.factor(layout.plan, todo, self._us, ss(), self._sigma, None) >= 0:
                 raise indefinite()
 
         self._run(work, phases)
         if system.symmetric:
             self._gram = self._block(system.shape[0])
-            fronts.read_sink(layout.plan.fronts, ss, len(layout.all) - 1, self._gram, None)
+            fronts.read_sink(layout.plan.fronts, ss(), len(layout.all) - 1, self._gram, None)
 
     def _block(self, rows: int) -> Floats:
         return dense.block(rows, self._tree.system.shape[0])
@@ -174,5 +178,5 @@ class TreeFactor:
             s_at[k] = start + 8 * u_sizes[k]
         factor = TreeFactor(self._tree, sigma, (0, u_at), owners, self._threads)
         factor.__dict__["_shared"] = u_at, s_at, owners
-        factor.eliminate([[np.array(path)]], (0, s_at))
+        factor.eliminate([[np.array(path)]], None, s_at)
         return factor

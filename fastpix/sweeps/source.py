@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import mmap
+import os
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -21,6 +22,8 @@ class Source:
     """An array (count, n) of which only slices of rows are asked for. It is screened, then read again."""
 
     def __init__(self, sigmas: Any, n: int) -> None:
+        if isinstance(sigmas, str | os.PathLike):
+            raise TypeError("sigmas must be an array, not a path: pass np.load(path, mmap_mode='r')")
         sliced = isinstance(getattr(sigmas, "dtype", None), np.dtype) and hasattr(sigmas, "shape")
         self._array = sigmas if sliced else _checks.numbers(sigmas, "sigmas")
         shape = tuple(self._array.shape)

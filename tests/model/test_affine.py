@@ -103,3 +103,25 @@ def test_matrices_that_are_not_definite_are_refused(solver, condense):
 def test_bad_matrices(terms, loads, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fp.Model(terms, loads)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e-12, 1e-5, 1e5, 1e12, 1e20])
+def test_from_assembler_in_any_unit_of_sigma(unit):
+    truth = square(False, True)
+    model = fp.Model.from_assembler(lambda s: truth.matrix(s / unit), 9, truth.Y, truth.R)
+    assert error(model.forward(unit * SIGMA), truth.value(SIGMA)) < 1e-12
+
+
+@pytest.mark.parametrize("constant", [False, True])
+@pytest.mark.parametrize("form", ["from sigma - 1", "clipped"])
+def test_from_assembler_with_a_function_that_is_wrong_near_zero(form, constant):
+    truth = square(False, constant)
+
+    def assemble(s):
+        if form == "clipped":
+            return truth.matrix(np.maximum(s, 1e-6))
+        return truth.matrix(np.ones(9)) + sum((x - 1) * B for x, B in zip(s, truth.terms, strict=True))
+
+    model = fp.Model.from_assembler(assemble, 9, truth.Y, truth.R)
+    assert error(model.forward(SIGMA), truth.value(SIGMA)) < 1e-12
+    assert model.unknowns == truth.model().unknowns

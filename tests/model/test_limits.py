@@ -52,10 +52,14 @@ def test_what_cannot_fit_is_refused_before_it_is_allocated():
 import resource
 tank = fp.eit(fp.disk(1, 0.02, electrodes=64, width=0.05), z=0.01)
 small, line = fp.diffusion(mesh), np.ones(1000)
+points = [fp.Point(x) for x in rng.uniform(0.1, 0.9, (2000, 2))]
+plate = fp.rectangle(250, 250, pixels=(50, 50))
+many = fp.diffusion(plate, points[:1], points, condense=False).at(np.ones(2500))
 cap = psutil.Process().memory_info().vms + 2**29
 resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 for call in [
     lambda: tank.jacobian(np.ones((4, tank.n))),
+    many.jacobian,
     lambda: small.forward(np.broadcast_to(1.0, (10**7, 9))),
     lambda: small.vjp(np.broadcast_to(1.0, (10**9, 9)), np.ones((8, 8))),
     lambda: small.scan(np.ones(9), {0: line, 1: line, 2: line}),
@@ -71,7 +75,7 @@ for call in [
 print(small.forward(np.ones(9)).shape)
 """
     *messages, last = run_python(START + script).splitlines()
-    assert len(messages) == 8
+    assert len(messages) == 9
     assert all("GiB, but this process" in m or "32-bit" in m for m in messages), messages
     assert last == "(8, 8)"
 

@@ -1,9 +1,10 @@
-"""The contrast of callers' matrices counts B₀ and the terms' units. A false warning fails any test."""
+"""Callers' matrices that are singular, or of high contrast. A false warning fails any test."""
 
 import numpy as np
 import pytest
 from dense_reference import SOLVERS, Dense, square
 from reference import error
+from scipy import sparse
 
 import fastpix as fp
 
@@ -41,3 +42,13 @@ def test_a_floating_pixel_warns(terms, constant, sigma, solver):
 def test_harmless_scales_do_not_warn(terms, constant, sigma, solver):
     value = fp.Model(terms, Y, constant=constant, solver=solver).forward(sigma)
     assert error(value, Dense(terms, Y, constant=constant).value(np.array(sigma))) < 1e-10
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_what_floats_is_refused_even_if_it_is_condensed_away(solver):
+    for steps in range(6, 36, 3):
+        island = fp.assemble(fp.unit_square(1, h=1 / steps))[0]
+        beside = [sparse.block_diag([STIFFNESS, 0 * island]), sparse.block_diag([0 * STIFFNESS, island])]
+        for terms in [island], beside:
+            with pytest.raises(np.linalg.LinAlgError, match="not positive definite"):
+                fp.Model(terms, np.ones(terms[0].shape[0]), solver=solver)

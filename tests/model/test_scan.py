@@ -112,3 +112,20 @@ def test_threads_and_progress(capsys):
 def test_bad_axes(axes, kind, message):
     with pytest.raises(kind, match=message):
         square().model().scan(np.ones(9), axes)
+
+
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("penalty", [1e10, 1e24, 1e30])
+def test_terms_with_a_dirichlet_penalty(penalty):
+    mesh = fp.rectangle(12, 12, pixels=(3, 3))
+    rim = (np.abs(mesh.points - 0.5) > 0.499).any(axis=1)
+    terms = [B + np.diag(penalty * rim * (B.diagonal() > 0)) for B in fp.assemble(mesh)]
+    truth, s = Dense(terms, np.eye(len(rim))[:, [81, 87]]), np.geomspace(0.1, 10, 40)
+    for axes in {3: s}, {3: s, 1: s}:
+        check(truth.model(), truth, np.ones(9), axes)
+
+
+def test_a_failed_scan_names_its_values():
+    model = fp.Model([np.eye(3)], np.eye(3), constant=INDEFINITE)
+    with pytest.raises(np.linalg.LinAlgError, match=r"values \[0.25\].*not positive definite"):
+        model.scan([1.0], {0: [1, 0.25, 2]})

@@ -38,7 +38,8 @@ def read(path: PathLike) -> tuple[Definition, str]:
         if not start:
             raise ValueError(f"{path} is empty")
         if not b"PK\x03\x04".startswith(start):
-            raise ValueError(f"{path} is not a fastpix model: it is no .npz file, as Model.save writes")
+            hint = "; read MATLAB's matrices with interop.from_matlab" if start.startswith(b"MATL") else ""
+            raise ValueError(f"{path} is not a fastpix model: it is no .npz file, as Model.save writes{hint}")
         with _blaming(path):
             file = Container(stream, size)
         if VERSION_KEY not in file:
