@@ -1,5 +1,8 @@
 """The Aristoff–Bangerth system: 2,048 σ at once, and one at a time."""
 
+import contextlib
+import multiprocessing
+
 import baselines
 import discretised
 import numpy as np
@@ -32,13 +35,38 @@ def test_baselines(race, results, side, two_level):
     results.add("batch, one at a time", side, results.seconds["batch", side])
 
 
+@contextlib.contextmanager
+def two_processes(evaluate, theirs):
+    """A function that evaluates half a batch while a fork evaluates `theirs`: what two cores can give."""
+    here, there = multiprocessing.Pipe()
+
+    def serve():
+        while there.recv():
+            evaluate(theirs)
+            there.send(True)
+
+    def both(batch):
+        here.send(True)
+        evaluate(batch[len(theirs) :])
+        here.recv()
+
+    child = multiprocessing.get_context("fork").Process(target=serve, daemon=True)
+    child.start()
+    there.close()
+    yield both
+    here.send(False)
+    child.join()
+
+
 @pytest.mark.parametrize(("call", "rows"), [("forward", 2048), ("vjp", 2048), ("jacobian", 256)])
 def test_two_threads(results, call, rows):
     """Best against best: on a shared host two virtual cores are at times one physical core."""
     models = [fp.Model(*MATRICES, threads=threads) for threads in (1, 2)]
     weights = [np.ones(models[0].shape)] if call == "vjp" else []
     calls = [lambda batch, model=model: getattr(model, call)(batch, *weights) for model in models]
-    one, two = in_turn(calls, draws(rows, 64), seconds=15) / rows
+    with two_processes(calls[0], draws(rows // 2, 64)()) as apart:
+        one, two, forks = in_turn([*calls, apart], draws(rows, 64), seconds=25) / rows
     results.figure(f"batch {call}, one thread, best time a sigma", 1e6 * one.min(), "µs")
     results.figure(f"batch {call}, gain of two threads, best runs", one.min() / two.min(), "×", least=1.7)
     results.figure(f"batch {call}, gain of two threads, median", np.median(one / two), "×")
+    results.figure(f"batch {call}, gain of two processes, median", np.median(one / forks), "×")

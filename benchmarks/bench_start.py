@@ -4,6 +4,7 @@ import _thread
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
 import threading
@@ -54,6 +55,7 @@ def test_ctrl_c(results, call):
         "scan": lambda k: model.scan(np.ones(9), dict.fromkeys([1, 3, 5], s[:k])),
     }
     calls[call](40)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs inherit SIG_IGN
     began = time.perf_counter()
     threading.Timer(0.5, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
