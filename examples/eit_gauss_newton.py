@@ -45,12 +45,8 @@ def calibrate(mesh, currents, measurements, saline):
     """The one conductivity and one contact impedance that fit saline alone, and the relative misfit."""
     full = fp.eit(mesh, z="unknown", currents=currents, measurements=measurements)
     model = full.restrict(np.ones(full.n), [range(full.n)[kind] for kind in full.parameters.values()])
-    fit = optimize.least_squares(
-        lambda x: (model.forward(np.exp(x)) - saline).ravel(),
-        [0.0, 3.0],
-        lambda x: model.jacobian(np.exp(x)).reshape(-1, 2) * np.exp(x),
-        bounds=(-12, 12),
-    )
+    problem = fp.interop.LeastSquares(model, saline, log=True)
+    fit = optimize.least_squares(problem.residual, [0.0, 3.0], problem.jacobian, bounds=(-12, 12))
     return np.exp(fit.x[0]), np.exp(-fit.x[1]), np.linalg.norm(fit.fun) / np.linalg.norm(saline)
 
 

@@ -8,13 +8,14 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from fastpix._types import Floats, Ints
 
 MAX_INDEX = 2**31 - 1
+_T = TypeVar("_T")
 
 
 class AccuracyWarning(RuntimeWarning):
@@ -138,6 +139,14 @@ def _leading_number(path: str) -> list[int]:
         return [int(Path(path).read_text().split()[0])]
     except (OSError, ValueError):
         return []
+
+
+def instance(value: object, kind: type[_T], hint: str = "") -> _T:
+    """`value`, if it is of this public class. The argument is called as the class is."""
+    if not isinstance(value, kind):
+        name = kind.__name__
+        raise TypeError(f"{name.lower()} must be a fastpix.{name}, got {type(value).__name__}{hint}")
+    return value
 
 
 def optional(module: str, extra: str) -> ModuleType:

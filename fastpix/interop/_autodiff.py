@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from fastpix import _checks
-from fastpix.interop._arguments import instance
 from fastpix.model.model import Model
 
 
@@ -17,7 +16,7 @@ def torch_function(model: Model) -> Callable[[Any], Any]:
     _checks.optional("torch", "torch")
     from fastpix.interop._torch import forward
 
-    return functools.partial(forward, instance(model, Model))
+    return functools.partial(forward, _checks.instance(model, Model))
 
 
 def jax_function(model: Model) -> Callable[[Any], Any]:
@@ -28,4 +27,4 @@ def jax_function(model: Model) -> Callable[[Any], Any]:
     _checks.optional("jax", "jax")
     from fastpix.interop._jax import forward
 
-    return functools.partial(forward, instance(model, Model))
+    return functools.partial(forward, _checks.instance(model, Model))

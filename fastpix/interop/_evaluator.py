@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastpix import _threads
+from fastpix import _checks, _threads
 from fastpix._types import Floats
 from fastpix.interop import _entry, _numba
-from fastpix.interop._arguments import instance
 from fastpix.model import sigma as sigmas
 from fastpix.model.model import Model
 from fastpix.model.program import program
@@ -36,7 +35,7 @@ class Evaluator:
     _numba_type_ = _numba.EVALUATOR
 
     def __init__(self, model: Model, *, threads: int | None = None) -> None:
-        engine = instance(model, Model)._engine
+        engine = _checks.instance(model, Model)._engine
         d, count = engine.d, _threads.resolve(threads)
         self._model, self._threads = model, threads
         self._works = [(program(d, engine.tree.single), d.stiff, d.soft) for _ in range(count)]

@@ -35,11 +35,8 @@ def forward(model: Model, sigma: Any) -> Any:
 
 
 def _apply(model: Model, adjoint: bool, sigma: Any, vectors: Sequence[Any]) -> Any:
-    if len(vectors) > _products.ORDER:
-        raise _products.too_deep()
-    lead = _products.leading(model, adjoint, sigma, vectors)
-    pairs = zip(vectors, _products.tails(model, adjoint, len(vectors)), strict=True)
-    full = (jnp.broadcast_to(v, (*lead, *tail)) for v, tail in pairs)
+    pairs = zip(vectors, _products.vector_shapes(model, adjoint, sigma, vectors), strict=True)
+    full = (jnp.broadcast_to(v, shape) for v, shape in pairs)
     return _product.bind(sigma, *full, model=model, adjoint=adjoint)
 
 

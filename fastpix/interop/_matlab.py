@@ -10,7 +10,7 @@ from fastpix import _matfile
 from fastpix._files import PathLike
 from fastpix._types import Floats
 from fastpix.assembly.matrices import from_matrices
-from fastpix.model.differences import NOISE
+from fastpix.model.differences import NOISE, exceeds
 from fastpix.model.engine import Options
 from fastpix.model.model import Model
 
@@ -137,13 +137,9 @@ def _without_noise(ones: Any, terms: list[Any]) -> tuple[list[Any], Any]:
 
 def _above(D: sparse.coo_array, diagonal: Floats, level: float) -> sparse.coo_array:
     """D without the entries, and without the asymmetry, that are noise beside this diagonal."""
-
-    def large(A: sparse.coo_array, level: float) -> np.ndarray:
-        return np.abs(A.data) > level * np.sqrt(diagonal[A.row]) * np.sqrt(diagonal[A.col])
-
-    if not large((D - D.T).tocoo(), 2 * level).any():
+    if not exceeds((D - D.T).tocoo(), diagonal, 2 * level).any():
         D = (0.5 * D + 0.5 * D.T).tocoo()
-    keep = large(D, level)
+    keep = exceeds(D, diagonal, level)
     return sparse.coo_array((D.data[keep], (D.row[keep], D.col[keep])), shape=D.shape)
 
 

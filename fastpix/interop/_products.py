@@ -36,20 +36,28 @@ def check_sigma(model: Model, shape: Sequence[int], dtype: Any, precise: bool) -
         raise ValueError(f"sigma must have shape (..., {model.n}), one value a parameter; got {tuple(shape)}")
 
 
-def tails(model: Model, adjoint: bool, count: int) -> list[tuple[int, ...]]:
+def _tails(model: Model, adjoint: bool, count: int) -> list[tuple[int, ...]]:
     """The trailing shapes of `count` vectors."""
     return [model.shape if adjoint and i == 0 else (model.n,) for i in range(count)]
 
 
-def leading(model: Model, adjoint: bool, sigma: Any, vectors: Sequence[Any]) -> tuple[int, ...]:
+def _leading(model: Model, adjoint: bool, sigma: Any, vectors: Sequence[Any]) -> tuple[int, ...]:
     """The leading shape to which σ and the vectors broadcast."""
-    pairs = zip(vectors, tails(model, adjoint, len(vectors)), strict=True)
+    pairs = zip(vectors, _tails(model, adjoint, len(vectors)), strict=True)
     return np.broadcast_shapes(sigma.shape[:-1], *(v.shape[: -len(tail)] for v, tail in pairs))
+
+
+def vector_shapes(model: Model, adjoint: bool, sigma: Any, vectors: Sequence[Any]) -> list[tuple[int, ...]]:
+    """The shapes to which the vectors must be broadcast for `product`, which takes at most `ORDER`."""
+    if len(vectors) > ORDER:
+        raise too_deep()
+    lead = _leading(model, adjoint, sigma, vectors)
+    return [(*lead, *tail) for tail in _tails(model, adjoint, len(vectors))]
 
 
 def result_shape(model: Model, adjoint: bool, sigma: Any, vectors: Sequence[Any]) -> tuple[int, ...]:
     """The shape of `product`."""
-    return (*leading(model, adjoint, sigma, vectors), *((model.n,) if adjoint else model.shape))
+    return (*_leading(model, adjoint, sigma, vectors), *((model.n,) if adjoint else model.shape))
 
 
 def transposed(adjoint: bool, vectors: Sequence[Any], i: int, cotangent: Any) -> tuple[bool, list[Any]]:
@@ -60,7 +68,7 @@ def transposed(adjoint: bool, vectors: Sequence[Any], i: int, cotangent: Any) ->
 
 def product(model: Model, adjoint: bool, sigma: np.ndarray, *vectors: np.ndarray) -> Floats:
     """The operation, in float64. A vector that is not finite gives NaN, as in any other operation."""
-    shape, lead = result_shape(model, adjoint, sigma, vectors), leading(model, adjoint, sigma, vectors)
+    shape, lead = result_shape(model, adjoint, sigma, vectors), _leading(model, adjoint, sigma, vectors)
     rows = sigma.reshape(-1, model.n)
     if not vectors:
         return model.forward(sigma if sigma.ndim == 1 else rows).reshape(shape)

@@ -6,7 +6,6 @@ from scipy.sparse.linalg import LinearOperator
 
 from fastpix import _checks
 from fastpix._types import Floats
-from fastpix.interop._arguments import instance
 from fastpix.model import sigma as sigmas
 from fastpix.model.model import Model
 from fastpix.model.state import State
@@ -14,7 +13,7 @@ from fastpix.model.state import State
 
 def jacobian_operator(state: State) -> LinearOperator:
     """F′(σ) as an operator of shape (F.size, n), by `jvp` and `vjp`. No Jacobian is formed."""
-    return _operator(instance(state, State), 1.0, 1.0)
+    return _operator(_checks.instance(state, State, ": make one with model.at(sigma)"), 1.0, 1.0)
 
 
 def _operator(state: State, rows: Floats | float, columns: Floats | float) -> LinearOperator:
@@ -36,7 +35,7 @@ class LeastSquares:
     """
 
     def __init__(self, model: Model, data: ArrayLike, *, weights: ArrayLike = 1.0, log: bool = False) -> None:
-        self._model, self._log = instance(model, Model), bool(log)
+        self._model, self._log = _checks.instance(model, Model), bool(log)
         self._data = _readings(data, "data", model.shape)
         weights = _checks.finite(weights, "weights")
         self._weights = _readings(

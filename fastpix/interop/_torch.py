@@ -23,11 +23,8 @@ def forward(model: Model, sigma: Any) -> Any:
 
 
 def _apply(model: Model, adjoint: bool, sigma: Any, vectors: Sequence[Any]) -> Any:
-    if len(vectors) > _products.ORDER:
-        raise _products.too_deep()
-    lead = _products.leading(model, adjoint, sigma, vectors)
-    pairs = zip(vectors, _products.tails(model, adjoint, len(vectors)), strict=True)
-    full = [v if v.shape == (*lead, *tail) else v.expand(*lead, *tail) for v, tail in pairs]
+    pairs = zip(vectors, _products.vector_shapes(model, adjoint, sigma, vectors), strict=True)
+    full = [v if v.shape == shape else v.expand(shape) for v, shape in pairs]
     return _Product.apply(
         model, adjoint, _Last.apply(sigma) if len(full) == _products.ORDER else sigma, *full
     )

@@ -64,8 +64,13 @@ def differences(assemble: Callable[[Floats], Any], n: int) -> tuple[list[sparse.
     return terms, constant
 
 
+def exceeds(D: sparse.coo_array, diagonal: Floats, level: float) -> np.ndarray:
+    """Which entries of D exceed `level`, relative to the entries of `diagonal` in their row and column."""
+    return np.abs(D.data) > level * np.sqrt(diagonal[D.row]) * np.sqrt(diagonal[D.col])
+
+
 def _above(difference: sparse.csr_array, beside: sparse.csr_array, level: float) -> sparse.csr_array:
     """The entries that exceed `level`, relative to the diagonal of `beside`."""
-    root, D = np.sqrt(np.abs(beside.diagonal())), difference.tocoo()
-    keep = np.abs(D.data) > level * root[D.row] * root[D.col]
+    D = difference.tocoo()
+    keep = exceeds(D, np.abs(beside.diagonal()), level)
     return sparse.csr_array((D.data[keep], (D.row[keep], D.col[keep])), shape=D.shape)

@@ -31,8 +31,7 @@ def sweep(
     Unfinished rows are NaN, and the same call again computes only those. A store that holds anything else
     is refused and left as it is. `chunk_rows` sets how many rows a new store computes and writes at a time.
     """
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a fastpix.Model, got {type(model).__name__}")
+    _checks.instance(model, Model)
     rows = None if chunk_rows is None else _checks.count(chunk_rows, "chunk_rows")
     runner.check_client(client)
     _checks.optional("zarr", "sweep")
