@@ -3,13 +3,11 @@
 import decimal
 
 import numpy as np
-import pytest
 import skfem
 from reference import error
 from skfem.helpers import dot, grad
 
 import fastpix as fp
-from fastpix.solvers import mkl
 
 _STIFFNESS = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v)))
 _MASS = skfem.BilinearForm(lambda u, v, _: u * v)
@@ -194,5 +192,3 @@ def side_by_side(mesh):
 
 
 ELEMENTS = [(2, 1), (2, 2), (3, 1)]  # (dimension, order)
-_NEEDS_MKL = pytest.mark.skipif(bool(mkl.missing()), reason="MKL is not installed")
-SOLVERS = ["tree", "scipy", pytest.param("pardiso", marks=_NEEDS_MKL)]

@@ -1,7 +1,3 @@
-import subprocess
-import sys
-import textwrap
-
 import numpy as np
 import pytest
 
@@ -74,18 +70,3 @@ def calls(monkeypatch):
     for name in ("forward", "jacobian", "vjp", "at"):
         watch(name)
     return made
-
-
-@pytest.fixture
-def python(tmp_path):
-    """Run a script in a new interpreter, and return what it printed."""
-
-    def run(code):
-        script = tmp_path / "script.py"
-        if not script.exists() or script.read_text("utf-8") != textwrap.dedent(code):
-            script.write_text(textwrap.dedent(code), "utf-8")
-        done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=600)
-        assert done.returncode == 0, done.stderr
-        return done.stdout.strip()
-
-    return run

@@ -5,12 +5,14 @@ import multiprocessing
 import pickle
 import shutil
 import subprocess
+import textwrap
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
 import pytest
+from processes import run_python
 from reference import error
 
 import fastpix as fp
@@ -168,7 +170,7 @@ SETUP = """
 """
 
 
-def test_prange_no_allocation_and_the_callers_cache(python):
+def test_prange_no_allocation_and_the_callers_cache(tmp_path):
     code = f"""
     import os
     os.environ["NUMBA_NRT_STATS"] = "1"
@@ -187,10 +189,11 @@ def test_prange_no_allocation_and_the_callers_cache(python):
 
     print(allocations(100_000) - allocations(10), len(loop.stats.cache_hits))
     """
-    assert [python(code), python(code)] == ["0 0", "0 1"]
+    (tmp_path / "caller.py").write_text(textwrap.dedent(code), "utf-8")  # numba caches only what is in a file
+    assert [run_python("import caller", cwd=tmp_path).strip() for _ in range(2)] == ["0 0", "0 1"]
 
 
-def test_fork_during_a_call(python):
+def test_fork_during_a_call():
     if "fork" not in multiprocessing.get_all_start_methods():
         pytest.skip("this system cannot fork")
     code = f"""{SETUP}
@@ -215,7 +218,7 @@ def test_fork_during_a_call(python):
     sigma[0] = -1
     print(codes)
     """
-    assert python(code) == "{0}"
+    assert run_python(code).strip() == "{0}"
 
 
 CALLER = """

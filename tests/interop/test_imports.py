@@ -1,11 +1,12 @@
 from importlib.util import find_spec
 
 import pytest
+from processes import run_python
 
 from fastpix.solvers import mkl
 
 
-def test_heavy_packages_load_only_when_asked_for(python):
+def test_heavy_packages_load_only_when_asked_for():
     code = """
     import sys
     import fastpix.interop
@@ -18,7 +19,7 @@ def test_heavy_packages_load_only_when_asked_for(python):
         except ImportError as error:
             print(str(error).split()[-1])
     """
-    assert python(code).split() == ["False", "'.[torch]'", "'.[jax]'"]
+    assert run_python(code).split() == ["False", "'.[torch]'", "'.[jax]'"]
 
 
 OURS = """
@@ -67,10 +68,10 @@ rng, errors = np.random.default_rng(0), []
 
 @pytest.mark.parametrize("first", [True, False], ids=["before", "after"])
 @pytest.mark.parametrize("package", THEIRS)
-def test_pardiso_beside_another_openmp_runtime(python, package, first):
+def test_pardiso_beside_another_openmp_runtime(package, first):
     if not find_spec(package):
         pytest.skip(f"{package} is not installed")
     if reason := mkl.missing():
         pytest.skip(reason)
     parts = THEIRS[package] + OURS if first else OURS + THEIRS[package]
-    assert float(python(f"{START}{parts}print(np.max([*errors, ours(), theirs(), ours()]))")) < 1e-12
+    assert float(run_python(f"{START}{parts}print(np.max([*errors, ours(), theirs(), ours()]))")) < 1e-12

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from processes import run_python
 from reference import error
 
 import fastpix as fp
@@ -122,7 +123,7 @@ def test_bad_input(make_case):
     assert error(jax.jit(f)(jnp.ones(4)), case.F(np.ones(4))) < 1e-13
 
 
-def test_large_batches_on_one_core_and_several_devices(python):
+def test_large_batches_on_one_core_and_several_devices():
     code = """
     import faulthandler, os
     os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
@@ -141,4 +142,4 @@ def test_large_batches_on_one_core_and_several_devices(python):
     grad = jax.jit(jax.grad(lambda s: f(s).sum()))(spread)
     print(np.max([abs(F[:, 0] - 4 / B).max(), abs(grad + 4 / B[:4] ** 2 * [1, 3]).max()]))
     """
-    assert float(python(code)) < 1e-14
+    assert float(run_python(code, timeout=600)) < 1e-14

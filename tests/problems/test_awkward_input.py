@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from dense_reference import SOLVERS
 from fem_reference import (
     ELEMENTS,
-    SOLVERS,
     Reference,
     assert_matches,
     changed,
