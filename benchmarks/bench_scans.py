@@ -14,7 +14,7 @@ from report import in_turn
 
 import fastpix as fp
 from fastpix.bench.timing import agree, draws
-from fastpix.bench.workloads.grids import Landscape
+from fastpix.bench.workloads.grids import CertifiedLandscape
 from fastpix.bench.workloads.sampling import WITHIN, aristoff_bangerth, certified_square
 
 WHOLE_LANDSCAPE = """
@@ -50,7 +50,7 @@ def test_a_billion_points(results, certified):
 def test_two_workers(results, certified):
     from dask.distributed import Client, LocalCluster
 
-    workload = Landscape()
+    workload = CertifiedLandscape()
     workload.use(fp.load(certified))
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with contextlib.ExitStack() as stack:

@@ -9,7 +9,7 @@ from skfem.helpers import dot, grad
 from threadpoolctl import threadpool_limits
 
 import fastpix as fp
-from fastpix.bench.baselines.dense import condense
+from fastpix.bench.baselines.dense_batch import condense
 from fastpix.bench.timing import Side, agree, repeat
 
 STIFFNESS = skfem.BilinearForm(lambda u, v, _: dot(grad(u), grad(v)))

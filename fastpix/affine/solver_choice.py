@@ -6,7 +6,7 @@ from fastpix._base.types import Ints
 from fastpix.affine.condense import condensed
 from fastpix.affine.data import ModelData
 from fastpix.solvers import choice
-from fastpix.solvers.multigrid import electrodes
+from fastpix.solvers.multigrid import offsets
 from fastpix.solvers.system import Solver
 
 
@@ -49,7 +49,7 @@ def _references(data: ModelData) -> Ints | None:
     if not 0.5 < is_value.mean() < 1:  # with fewer values, the map is of another kind
         return None
 
-    references = np.where(is_value, electrodes.NONE, electrodes.UNKNOWN).astype(np.int32)
+    references = np.where(is_value, offsets.NONE, offsets.UNKNOWN).astype(np.int32)
     entries = first[summands == 2][:, None] + np.arange(2)
     pairs = to_points.indices[entries[(to_points.data[entries] == 1).all(axis=1)]]
     for offset, reference in (pairs.T, pairs.T[::-1]):

@@ -57,7 +57,7 @@ def read(path: Path) -> Run:
     record = _parsed(path)
     if not isinstance(record, dict) or "fastpix_bench" not in record:
         raise ValueError(f"{path} is no record of fastpix bench: make one with --json")
-    top = _Fields(record, path)
+    top = _JsonObject(record, path)
     if top.number("fastpix_bench") > VERSION:
         raise ValueError(f"{path} is from a newer fastpix: upgrade, or record the run again")
     workloads = top.part("workloads")
@@ -86,7 +86,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return found
 
 
-class _Fields:
+class _JsonObject:
     """One JSON object, whose fields are checked as they are taken."""
 
     def __init__(self, fields: dict[str, Any], path: Path, prefix: str = "") -> None:
@@ -97,8 +97,8 @@ class _Fields:
     def names(self) -> list[str]:
         return list(self._fields)
 
-    def part(self, name: str) -> "_Fields":
-        return _Fields(self._take(name, dict, "an object"), self._path, f"{self._prefix}{name}.")
+    def part(self, name: str) -> "_JsonObject":
+        return _JsonObject(self._take(name, dict, "an object"), self._path, f"{self._prefix}{name}.")
 
     def text(self, name: str) -> str:
         return " ".join(self._take(name, str, "text").split())
@@ -123,7 +123,7 @@ class _Fields:
         return ValueError(f"{self._path} is damaged: {self._prefix}{name} {fault}")
 
 
-def _machine(fields: _Fields) -> Machine:
+def _machine(fields: _JsonObject) -> Machine:
     versions = fields.part("versions")
     return Machine(
         processor=fields.text("processor"),
@@ -136,11 +136,11 @@ def _machine(fields: _Fields) -> Machine:
     )
 
 
-def _rates(fields: _Fields) -> Rates:
+def _rates(fields: _JsonObject) -> Rates:
     return Rates(flops=fields.positive("flops"), bytes=fields.positive("bytes"))
 
 
-def _result(name: str, fields: _Fields) -> Result:
+def _result(name: str, fields: _JsonObject) -> Result:
     baselines = fields.part("baselines")
     return Result(
         name=name,
@@ -152,5 +152,5 @@ def _result(name: str, fields: _Fields) -> Result:
     )
 
 
-def _timing(fields: _Fields) -> Timing:
+def _timing(fields: _JsonObject) -> Timing:
     return Timing(fields.positive("seconds"), fields.number("spread"))

@@ -6,7 +6,7 @@ from reference import error
 
 import fastpix as fp
 from fastpix.bench.baselines import solvers, systems
-from fastpix.bench.baselines.dense import DenseBatch
+from fastpix.bench.baselines.dense_batch import DenseBatch
 from fastpix.bench.baselines.products import CellProducts, PixelProducts
 from fastpix.bench.timing import draws
 from fastpix.bench.workloads import WORKLOADS, grids, head, long_list, tomography
@@ -16,7 +16,7 @@ needs_mkl = pytest.mark.skipif(not solvers.has_expert(), reason="the expert need
 
 
 @pytest.mark.parametrize(
-    "kind", [solvers.SuperLU, solvers.Banded, pytest.param(solvers.Expert, marks=needs_mkl)]
+    "kind", [solvers.PlainLU, solvers.Banded, pytest.param(solvers.Expert, marks=needs_mkl)]
 )
 def test_solvers_give_the_value_and_jacobian(kind):
     system = systems.diffusion(SQUARE)
@@ -28,7 +28,7 @@ def test_solvers_give_the_value_and_jacobian(kind):
     assert error(J, state.jacobian()) < 1e-12
 
 
-@pytest.mark.parametrize("kind", [solvers.SuperLU, pytest.param(solvers.Expert, marks=needs_mkl)])
+@pytest.mark.parametrize("kind", [solvers.PlainLU, pytest.param(solvers.Expert, marks=needs_mkl)])
 def test_cell_products_at_a_complex_sigma(kind):
     mesh = fp.disk(1, 0.3, electrodes=8)
     patterns = fp.adjacent_patterns(8)

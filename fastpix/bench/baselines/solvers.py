@@ -44,7 +44,7 @@ class Direct:
         return self.read(self.fields(sigma))
 
 
-class SuperLU(Direct):
+class PlainLU(Direct):
     """The baseline *scipy*: `splu` in its symmetric mode, without pivoting."""
 
     def __init__(self, system: System) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from fastpix._base.types import Floats
-from fastpix.bench.baselines.dense import condense
+from fastpix.bench.baselines.dense_batch import condense
 from fastpix.bench.baselines.systems import System
 
 

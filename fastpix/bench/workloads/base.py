@@ -9,7 +9,7 @@ import numpy as np
 import fastpix as fp
 from fastpix._base import limits
 from fastpix._base.types import lazy
-from fastpix.bench.baselines.solvers import Direct, Expert, SuperLU, has_expert
+from fastpix.bench.baselines.solvers import Direct, Expert, PlainLU, has_expert
 from fastpix.bench.baselines.systems import System
 from fastpix.bench.timing import Side, agree, draws, repeat
 
@@ -91,13 +91,13 @@ class Workload:
 
     def check(self) -> float:
         """The difference from an answer that uses none of fastpix's solvers. Raises `WrongResult`."""
-        return self._compare("scipy", functools.partial(self.by_solver, self._superlu))
+        return self._compare("scipy", functools.partial(self.by_solver, self._plain_lu))
 
     def baselines(self) -> Iterator[Side]:
         """Those that can run here. Each has given our numbers."""
         if has_expert():
             yield self.expert(self._system)
-        yield self.pointwise("scipy", functools.partial(self.by_solver, self._superlu))
+        yield self.pointwise("scipy", functools.partial(self.by_solver, self._plain_lu))
 
     def exported(self) -> fp.Model | None:
         """The model whose matrices another solver should be given, if the workload solves anything."""
@@ -168,8 +168,8 @@ class Workload:
         return self.system()
 
     @lazy
-    def _superlu(self) -> SuperLU:
-        return SuperLU(self._system)
+    def _plain_lu(self) -> PlainLU:
+        return PlainLU(self._system)
 
 
 def value_and_jacobian(model: fp.Model, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

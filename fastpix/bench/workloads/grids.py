@@ -10,7 +10,7 @@ import fastpix as fp
 from fastpix._base import limits
 from fastpix._base.types import Floats
 from fastpix.bench.baselines import systems
-from fastpix.bench.baselines.dense import DenseBatch
+from fastpix.bench.baselines.dense_batch import DenseBatch
 from fastpix.bench.baselines.solvers import Direct
 from fastpix.bench.timing import Side, draws
 from fastpix.bench.workloads.base import Effort, Sample, Workload
@@ -94,7 +94,7 @@ class ManyAxesReduced(ManyAxes):
         return self.small_baselines()
 
 
-class Landscape(_GridWorkload):
+class CertifiedLandscape(_GridWorkload):
     """A call covers 10⁷ of the 10⁹ points: it takes one value of the two axes that move least often."""
 
     name = "landscape"

@@ -54,7 +54,7 @@ class _LongList(Workload):
 
     @lazy
     def _solutions(self) -> Floats:
-        return np.ascontiguousarray(self._superlu.fields(self.sigma))
+        return np.ascontiguousarray(self._plain_lu.fields(self.sigma))
 
     @lazy
     def _sums(self) -> sparse.csr_array:

@@ -9,7 +9,7 @@ from scipy import sparse
 import fastpix as fp
 from fastpix._base.types import Floats
 from fastpix.bench.baselines import systems
-from fastpix.bench.baselines.dense import DenseBatch
+from fastpix.bench.baselines.dense_batch import DenseBatch
 from fastpix.bench.baselines.solvers import Banded, has_expert
 from fastpix.bench.timing import Side, agree, draws
 from fastpix.bench.workloads.base import Effort, Sample, Workload
@@ -46,10 +46,8 @@ class Rows(Workload):
         return Side(name, forward, new, evaluations=rows)
 
 
-class Batch(Rows):
-    name = "batch"
-    summary = "One σ of 2,048, on one thread: the Aristoff–Bangerth system, 961 unknowns in 64 pixels"
-    evaluations = 2048
+class BatchSystem(Workload):
+    """A workload on the Aristoff–Bangerth system."""
 
     def __init__(self) -> None:
         self.matrices = aristoff_bangerth()
@@ -63,10 +61,19 @@ class Batch(Rows):
     def baselines(self) -> Iterator[Side]:
         yield from super().baselines()
         yield self.pointwise("banded", Banded(self._system).forward)
+
+
+class BatchOfRows(BatchSystem, Rows):
+    name = "batch"
+    summary = "One σ of 2,048, on one thread: the Aristoff–Bangerth system, 961 unknowns in 64 pixels"
+    evaluations = 2048
+
+    def baselines(self) -> Iterator[Side]:
+        yield from super().baselines()
         yield self.batched("dense", DenseBatch(self._system).forward, rows=16)
 
 
-class Single(Batch):
+class Single(BatchOfRows):
     name = "single"
     summary = "The same, with one σ in each call"
     evaluations = 1

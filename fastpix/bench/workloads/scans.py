@@ -35,7 +35,7 @@ class _Scan(Workload):
         return self.model.restrict(np.ones(self.model.n), [pixel]).unknowns
 
 
-class Plane(_Scan):
+class Figure5(_Scan):
     name = "scan"
     summary = "Figure 5 of the paper on `unit_square(3, h=1/60)`: 90,000 points"
     points = len(FIGURE_5) ** 2
@@ -71,7 +71,7 @@ class Plane(_Scan):
         return self.build(condense=False).select([(0, 6), (0, 7)])
 
 
-class PardisoPlane(Plane):
+class PardisoFigure5(Figure5):
     name = "pardiso-scan"
     summary = 'The workload scan with `solver="pardiso"`'
     quick = False
@@ -81,7 +81,7 @@ class PardisoPlane(Plane):
         return super().build(**options | {"solver": "pardiso"})
 
 
-class Lines(_Scan):
+class Figure4(_Scan):
     name = "lines"
     summary = "Figure 4 of the paper: nine one-pixel scans of 300 points"
     points = 9 * len(FIGURE_4)

@@ -1,7 +1,6 @@
 """Calls that take microseconds, on one thread. Python's own share of the time matters here."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,11 +8,11 @@ import fastpix as fp
 from fastpix._base.types import Floats, lazy
 from fastpix.bench.baselines import systems
 from fastpix.bench.baselines.products import PixelProducts
-from fastpix.bench.baselines.solvers import Banded, Direct
-from fastpix.bench.timing import Side, draws
+from fastpix.bench.baselines.solvers import Direct
+from fastpix.bench.timing import draws
 from fastpix.bench.workloads.base import Effort, Workload
-from fastpix.bench.workloads.sampling import WITHIN, aristoff_bangerth
-from fastpix.bench.workloads.square import Update
+from fastpix.bench.workloads.many_pixels import Update
+from fastpix.bench.workloads.sampling import WITHIN, BatchSystem
 
 
 def reduced_square(pixels: int) -> fp.Model:
@@ -71,21 +70,8 @@ class SmallVjp(SmallJacobian):
         return self._products.vjp(solver, self.W, sigma)
 
 
-class SmallUpdate(Update):
+class SmallUpdate(BatchSystem, Update):
     name = "small-update"
     summary = "An update of one pixel of the batch system, and F, on one thread"
     quick = False
     threads = 1
-
-    def __init__(self) -> None:
-        self.matrices = aristoff_bangerth()
-
-    def build(self, **options: Any) -> fp.Model:
-        return fp.Model(*self.matrices, **options)
-
-    def system(self) -> systems.System:
-        return systems.from_matrices(*self.matrices)
-
-    def baselines(self) -> Iterator[Side]:
-        yield from super().baselines()
-        yield self.pointwise("banded", Banded(self._system).forward)

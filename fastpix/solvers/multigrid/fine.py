@@ -6,7 +6,7 @@ from fastpix._base.jit import kernel
 from fastpix._base.simd.pointer import ptr
 from fastpix._base.types import Floats, Ints
 from fastpix.assembly.buffers import Buffers
-from fastpix.solvers.multigrid import csr, electrodes
+from fastpix.solvers.multigrid import csr, offsets
 from fastpix.solvers.multigrid.aggregation import HELD, OFFSET, VALUE, Graph
 from fastpix.solvers.multigrid.csr import Csr, RowRange
 from fastpix.solvers.ordering import bands
@@ -27,9 +27,9 @@ class FineLevel:
         self.order = bands.banded_order(indptr, columns)
         self._position = np.empty(matrix.size, np.int32)
         self._position[self.order] = np.arange(matrix.size, dtype=np.int32)
-        self.references = np.full(matrix.size, electrodes.NONE, np.int32)
+        self.references = np.full(matrix.size, offsets.NONE, np.int32)
         if references is not None:
-            given = electrodes.completed(references, indptr, columns)[self.order]
+            given = offsets.completed(references, indptr, columns)[self.order]
             self.references[given >= 0] = self._position[given[given >= 0]]
 
     def at(self, sigma: Floats, threads: int) -> Graph:

@@ -8,7 +8,7 @@ from scipy import sparse
 from fastpix._base.jit import inlined, kernel
 from fastpix._base.types import Ints
 from fastpix.assembly.buffers import Buffers
-from fastpix.solvers.multigrid import csr, electrodes
+from fastpix.solvers.multigrid import csr, offsets
 from fastpix.solvers.multigrid.aggregation import Graph, prolongation
 from fastpix.solvers.multigrid.csr import Csr, RowRange
 from fastpix.solvers.ordering.dissection import quick_order
@@ -57,7 +57,7 @@ class Hierarchy(NamedTuple):
 def build(graph: Graph, references: Ints, threads: int) -> Hierarchy:
     """Coarsen a matrix with a unit diagonal. Raises `Stalled` if a coarse matrix is not definite.
 
-    `references` are those of `electrodes.py`.
+    `references` are those of `offsets.py`.
     """
     levels: list[Level] = []
     sizes = [graph.A.rows]
@@ -79,7 +79,7 @@ def build(graph: Graph, references: Ints, threads: int) -> Hierarchy:
 
 
 def _first_prolongation(graph: Graph, references: Ints, threads: int) -> tuple[Csr, Ints]:
-    plain = electrodes.in_plain_values(graph, references, threads)
+    plain = offsets.in_plain_values(graph, references, threads)
     if plain is None:
         return prolongation(graph, threads)
     P, role = prolongation(plain.graph, threads)

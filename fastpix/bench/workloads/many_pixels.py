@@ -26,7 +26,7 @@ class _Square(Workload):
         return systems.diffusion(self.mesh)
 
 
-class Jacobian(_Square):
+class FullJacobian(_Square):
     name = "jacobian"
     summary = "F and J on `unit_square(15, h=1/150)`"
 
@@ -44,7 +44,7 @@ class Jacobian(_Square):
         return PixelProducts(self._system)
 
 
-class ComplexJacobian(Jacobian):
+class ComplexJacobian(FullJacobian):
     name = "complex-jacobian"
     summary = "The workload jacobian at a complex σ"
     quick = False
@@ -54,7 +54,7 @@ class ComplexJacobian(Jacobian):
         return complex_draws(self.model.n)
 
 
-class Reduced(Jacobian):
+class Reduced(FullJacobian):
     name = "reduced"
     summary = "F and J of the jacobian model after `reduce(1e-4, (0.1, 10))`"
     quick = False
