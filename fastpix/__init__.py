@@ -42,7 +42,7 @@ if _TYPE_CHECKING:
     from fastpix.problems.patterns import trigonometric_patterns as trigonometric_patterns
     from fastpix.problems.patterns import undriven_pairs as undriven_pairs
     from fastpix.sweeps import sweep as sweep
-    from fastpix.sweeps.landscape import landscape as landscape
+    from fastpix.sweeps.misfits import landscape as landscape
 
 _HOME = {
     "Model": "model.model",
@@ -76,7 +76,7 @@ _HOME = {
     "Mesh": "geometry.mesh",
     "load": "model.model",
     "sweep": "sweeps",
-    "landscape": "sweeps.landscape",
+    "landscape": "sweeps.misfits",
     "AccuracyWarning": "_base.checks",
 }
 _SUBMODULES = ("interop", "plot")

@@ -34,20 +34,20 @@ class Vectors(NamedTuple):
     sampled: list[int]  # the columns with a density function, which only quadrature integrates
 
 
-class _Vector(NamedTuple):
+class _SparseVector(NamedTuple):
     rows: Ints  # unknowns, which may repeat
     values: Floats
 
-    def times(self, factor: float) -> "_Vector":
+    def times(self, factor: float) -> "_SparseVector":
         if factor == 1:
             return self
         with np.errstate(over="ignore"):  # `_stack` names an overflow
-            return _Vector(self.rows, factor * self.values)
+            return _SparseVector(self.rows, factor * self.values)
 
 
 def vectors(space: Space, given: Any, name: str) -> Vectors:
     """What a user gave as "loads" or "sensors"."""
-    columns: list[list[_Vector]] = []
+    columns: list[list[_SparseVector]] = []
     labels: list[str] = []
     parts: list[Summand] = []
     for label, item in _items(given, name, space.size):
@@ -96,7 +96,7 @@ def region_vectors(space: Space) -> Vectors:
     return Vectors(_stack(columns, space.size), boundary={}, labels=labels, sampled=[])
 
 
-def _vector(space: Space, item: Integral | str | np.ndarray, label: str) -> _Vector:
+def _vector(space: Space, item: Integral | str | np.ndarray, label: str) -> _SparseVector:
     """The vector of one part of a sum."""
     if isinstance(item, str):
         item = Integral(item)
@@ -125,7 +125,7 @@ def _items(given: Any, name: str, size: int) -> list[tuple[str, Any]]:
     return [(f"{name}[{i}]", item) for i, item in enumerate(items)]
 
 
-def _from_array(item: Any, size: int, label: str) -> list[_Vector]:
+def _from_array(item: Any, size: int, label: str) -> list[_SparseVector]:
     if not sparse.issparse(item):
         if not isinstance(item, Iterable):
             hint = ": for a source, write Integral(density=...)" if callable(item) else ""
@@ -138,7 +138,7 @@ def _from_array(item: Any, size: int, label: str) -> list[_Vector]:
             )
     block = as_columns(item, size, label)
     cuts = block.indptr[1:-1]
-    return list(map(_Vector, np.split(block.indices, cuts), np.split(block.data, cuts)))
+    return list(map(_SparseVector, np.split(block.indices, cuts), np.split(block.data, cuts)))
 
 
 def _support(space: Space, name: str | None) -> tuple[Ints, int]:
@@ -160,7 +160,7 @@ def _support(space: Space, name: str | None) -> tuple[Ints, int]:
     raise checks.unknown_name(name, "region or boundary", [*mesh.regions, *mesh.boundaries])
 
 
-def _integrate(space: Space, cells: Ints, corners: int, density: Any, label: str) -> _Vector:
+def _integrate(space: Space, cells: Ints, corners: int, density: Any, label: str) -> _SparseVector:
     measures = elements.measures(space, cells, corners)[:, None]
     if callable(density):
         means = densities.moments(space, space.corners(cells, corners), density, f"the density of {label}")
@@ -169,10 +169,10 @@ def _integrate(space: Space, cells: Ints, corners: int, density: Any, label: str
         values = measures * (density * lagrange.means(corners, space.degree))
     cells = cells[:, : values.shape[1]]
     if cells.size <= space.size:
-        return _Vector(cells.ravel(), values.ravel())
+        return _SparseVector(cells.ravel(), values.ravel())
     total = np.bincount(cells.ravel(), values.ravel())
     rows = np.flatnonzero(total)
-    return _Vector(rows, np.asarray(total[rows], np.float64))
+    return _SparseVector(rows, np.asarray(total[rows], np.float64))
 
 
 def _require_bounded(space: Space, item: Any, label: str) -> None:
@@ -189,7 +189,7 @@ def _require_bounded(space: Space, item: Any, label: str) -> None:
     raise ValueError(f"{label} has {what}, for which there is no upper bound, since {why}")
 
 
-def _at_points(space: Space, parts: list[Summand]) -> list[_Vector]:
+def _at_points(space: Space, parts: list[Summand]) -> list[_SparseVector]:
     """The vectors of the `Point`s in these parts."""
     if not parts:
         return []
@@ -206,12 +206,12 @@ def _at_points(space: Space, parts: list[Summand]) -> list[_Vector]:
             f"{part.label} is {part.item}, which is outside the mesh: "
             f"the nearest mesh point is {nearest.tolist()}"
         )
-    return list(map(_Vector, space.cells[cells], space.basis(barycentric)))
+    return list(map(_SparseVector, space.cells[cells], space.basis(barycentric)))
 
 
-def _stack(columns: list[list[_Vector]], size: int) -> sparse.csc_array:
+def _stack(columns: list[list[_SparseVector]], size: int) -> sparse.csc_array:
     """Each list of vectors, summed."""
-    parts = [_Vector(np.empty(0, np.int32), np.empty(0))]
+    parts = [_SparseVector(np.empty(0, np.int32), np.empty(0))]
     parts += [vector for column in columns for vector in column]
     indptr = np.cumsum([0] + [sum(len(vector.rows) for vector in column) for column in columns])
     limits.require_index(indptr[-1], "the number of entries in the loads or sensors", "use fewer of them")

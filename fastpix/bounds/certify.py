@@ -151,12 +151,12 @@ def _refine_and_reduce(
     return trial, refined.obstacle
 
 
-class _Outcome(NamedTuple):
+class _Stop(NamedTuple):
     obstacle: str  # what prevented the goal, or "" if it was met
     seconds: float  # that measuring the last pair took
 
 
-def _refine(search: adaptive.Adaptation, hard: Floats, goal: float, deadline: float, show: Show) -> _Outcome:
+def _refine(search: adaptive.Adaptation, hard: Floats, goal: float, deadline: float, show: Show) -> _Stop:
     """Refine until the gap at the `hard` σ is at most `goal`."""
     history: list[float] = []
     for _ in range(_STEPS):
@@ -166,16 +166,16 @@ def _refine(search: adaptive.Adaptation, hard: Floats, goal: float, deadline: fl
         seconds = time.monotonic() - begun
         show(f"gap {gap:.1e} at order {pair.order} on {len(pair.mesh.cells):,} cells")
         if gap <= goal:
-            return _Outcome("", seconds)
+            return _Stop("", seconds)
         history.append(gap)
         if len(history) > _STALLS and gap > 0.8 * history[-1 - _STALLS]:
             break
         if time.monotonic() + _GROWTH * _REDUCING * seconds > deadline:
-            return _Outcome(_NO_TIME, seconds)
+            return _Stop(_NO_TIME, seconds)
         obstacle = search.step(shares, goal)
         if obstacle:
-            return _Outcome(obstacle, seconds)
-    return _Outcome("refining has stopped helping", seconds)
+            return _Stop(obstacle, seconds)
+    return _Stop("refining has stopped helping", seconds)
 
 
 def _warn_of_failure(trial: Trial, tol: float, box: Box, obstacle: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastpix._base.types import Floats, Ints
 from fastpix.affine.whitening import relative_eigenvalues, whitener
-from fastpix.bounds.rounding import EPS
+from fastpix.bounds.rounding_margin import EPS
 from fastpix.bounds.tangents import Tangent
 
 _FLAT = 1e-6  # the least ratio that a choice of direction or scale may divide by

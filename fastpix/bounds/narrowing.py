@@ -14,7 +14,7 @@ import highspy
 import numpy as np
 
 from fastpix._base.types import Floats, Ints
-from fastpix.bounds.rounding import EPS
+from fastpix.bounds.rounding_margin import EPS
 
 _OPTIONS: dict[str, int | str] = {  # rows come scaled, and each run takes a few steps from the last basis
     "output_flag": False,

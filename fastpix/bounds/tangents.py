@@ -15,7 +15,7 @@ import numpy as np
 from fastpix._base import limits
 from fastpix._base.types import Floats
 from fastpix.affine.solver_choice import uses_multigrid
-from fastpix.bounds import rounding
+from fastpix.bounds.rounding_margin import estimates
 from fastpix.evaluation import screening
 from fastpix.evaluation.engine import Engine
 from fastpix.reduction.losses import unrefined
@@ -81,7 +81,7 @@ class Tangents:
     def estimate_rounding(self, is_late: Callable[[], bool]) -> bool:
         """This must come before `at`. It takes several Jacobians, and returns False if time runs out."""
         contrast = self._central_contrast
-        for estimate in rounding.estimates(self._engine, self._centre, contrast, self._evaluate, self._name):
+        for estimate in estimates(self._engine, self._centre, contrast, self._evaluate, self._name):
             if not estimate < _WORST / 2:
                 raise ValueError(
                     f"rounding leaves too few digits of {self._name} to prove anything: at the middle of "

@@ -11,9 +11,9 @@ import numpy as np
 
 from fastpix._base import checks
 from fastpix.files.tables import outputs
-from fastpix.files.tables.reader import read_sigmas
+from fastpix.files.tables.inputs import read_sigmas
 from fastpix.model.model import Model, load
-from fastpix.sweeps import runner, sweep
+from fastpix.sweeps import execution, sweep
 from fastpix.sweeps.job import FailedRow, Job
 from fastpix.sweeps.source import Source
 
@@ -53,7 +53,7 @@ def _to_file(model: Model, sigmas: Any, out: Path, *, jacobian: bool, scheduler:
     open_output = outputs.npy if out.suffix.lower() == ".npy" else outputs.mat
     with open_output(out, shapes, job.dtype) as sink, _client(scheduler) as client:
         source.screen(job.rows)
-        runner.run(job, source, range(job.chunks), sink, client, progress=sys.stderr.isatty())
+        execution.run(job, source, range(job.chunks), sink, client, progress=sys.stderr.isatty())
 
 
 def _protect_inputs(inputs: Iterable[Path], written: Iterable[Path]) -> None:

@@ -2,7 +2,7 @@
 in elliptic PDEs", Jahresber. Dtsch. Math.-Ver. (2021), computed with the public API, and a proof that
 figure 5 has no third solution.
 
-`experiments` computes, `figures` draws, and `report` runs both and prints the findings.
+`experiments` computes, `figures` draws, and `findings` runs both and prints what they show.
 """
 
 from pathlib import Path
@@ -18,6 +18,6 @@ def run(out: Path) -> None:
         raise NotADirectoryError(f"cannot write the figures into {out}: it exists and is not a folder")
     out.mkdir(parents=True, exist_ok=True)
 
-    from fastpix.demo.report import report
+    from fastpix.demo.findings import report
 
     report(out)

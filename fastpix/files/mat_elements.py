@@ -48,20 +48,20 @@ _COMPLEX = 0x800
 def check(variables: memoryview, order: str, task: str) -> None:
     """Raise ValueError for the first fault in what follows the header, and MemoryError if it is too large."""
     budget = _Budget(task, used=len(variables))
-    file = _Elements(variables, order, budget)
+    file = _ElementCursor(variables, order, budget)
     names = set()
     while file.remaining:
         kind, size = file.tag()
         body = file.take(size)
         if kind == _COMPRESSED:
-            kind, size = _Elements(
+            kind, size = _ElementCursor(
                 memoryview(zlib.decompressobj().decompress(body, _TAG)), order, budget
             ).tag()
             body = _inflated(body, size, budget)
         if kind != _MATRIX or not size:
             raise ValueError(f"found an element of type {kind} and {size} bytes in place of a variable")
         budget.used += size
-        name = _Elements(body, order, budget).array(depth=0)
+        name = _ElementCursor(body, order, budget).array(depth=0)
         if name and name in names:
             raise ValueError(f"it holds the variable {name!r} twice")
         names.add(name)
@@ -95,7 +95,7 @@ def _inflated(packed: memoryview, size: int, budget: _Budget) -> memoryview:
     return data
 
 
-class _Elements:
+class _ElementCursor:
     """A position in a run of elements. Each method checks what comes next, and moves past it."""
 
     def __init__(self, data: memoryview, order: str, budget: _Budget) -> None:

@@ -16,13 +16,13 @@ _HEADER = re.compile(rf"\s*+\{{\s*+(?:(?:{_ITEM})\s*+(?:,\s*+|(?=\}}))){{3}}\}}\
 _TYPE = re.compile(r"[<>|=]?(?!a)[A-Za-z?]\w*(?:\[\w+\])?")  # NumPy warns about "a", an old name of "S"
 
 
-class Header(NamedTuple):
+class ArrayFormat(NamedTuple):
     shape: tuple[int, ...]
     fortran_order: bool
     dtype: np.dtype  # void for records of any fields
 
 
-def header(stream: Any, name: str) -> Header:
+def header(stream: Any, name: str) -> ArrayFormat:
     """The sizes are still to be checked. Raises ValueError, with `name`, for anything but a header."""
     try:
         return _parsed(_text(stream))
@@ -39,7 +39,7 @@ def _text(stream: Any) -> str:
     return text
 
 
-def _parsed(text: str) -> Header:
+def _parsed(text: str) -> ArrayFormat:
     found = _HEADER.fullmatch(text)
     if not found or not all(found.groups()):
         raise ValueError("it is no dictionary of the three keys")
@@ -48,4 +48,4 @@ def _parsed(text: str) -> Header:
     if not _TYPE.fullmatch(kind):
         raise ValueError("it names no type")
     shape = tuple(map(int, re.findall(r"-?\d+", found["shape"])))
-    return Header(shape, found["fortran_order"] == "True", np.dtype(kind))
+    return ArrayFormat(shape, found["fortran_order"] == "True", np.dtype(kind))

@@ -18,10 +18,10 @@ from fastpix.geometry import (
     merging,
     pixel_grid,
     placement,
-    refinement,
     selection,
     sizes,
     topology,
+    uniform_refinement,
     validation,
 )
 from fastpix.geometry.neighbours import shared_facets
@@ -149,7 +149,7 @@ class Mesh:
         boundaries = dict(self.boundaries)
         named = dict(self.named_points)
         for _ in range(times):
-            points, cells, boundaries, named = refinement.halve(points, cells, boundaries, named)
+            points, cells, boundaries, named = uniform_refinement.halve(points, cells, boundaries, named)
         regions = {}
         for name, parents in self.regions.items():
             regions[name] = (parents[:, None] * children + np.arange(children)).ravel()

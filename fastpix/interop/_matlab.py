@@ -17,7 +17,7 @@ _SINGLE_NOISE = 2 * float(np.finfo(np.float32).eps)
 _NO_MATRIX = {"O": "a cell array", "V": "a struct or an object", "U": "text"}  # by the kind of NumPy's type
 
 
-class _Variables(NamedTuple):
+class _SavedMatrices(NamedTuple):
     ones: sparse.coo_array  # B(1), (N, N)
     terms: list[sparse.coo_array]  # each (N, N)
     loads: sparse.coo_array  # (N, p)
@@ -70,7 +70,7 @@ def _places(variables: dict[str, Any]) -> dict[str, dict[str, Any]]:
     return {place: {"y": held["Y"], **held} if "Y" in held else held for place, held in places.items()}
 
 
-def _matrices(held: dict[str, Any]) -> _Variables:
+def _matrices(held: dict[str, Any]) -> _SavedMatrices:
     ones = _matrix(held["B_all_1"], "B_all_1")
     N = ones.shape[0]
     if ones.shape[1] != N or not N:
@@ -81,7 +81,7 @@ def _matrices(held: dict[str, Any]) -> _Variables:
     for i, term in enumerate(terms):
         if term.shape != ones.shape:
             raise ValueError(f"{_term_name(i)} is {_size(term)}, but it must be {_size(ones)}, like B_all_1")
-    return _Variables(ones, terms, _all_loads(held["y"], N))
+    return _SavedMatrices(ones, terms, _all_loads(held["y"], N))
 
 
 def _pages(B: Any) -> list[Any]:

@@ -15,7 +15,7 @@ _SHRINK = 0.25  # of its volume, which a cell keeps when points move
 _NOISE = 1e-9  # distances below this are rounding, in a mesh whose finest cells are about 0.1 wide
 
 
-class Plane(NamedTuple):
+class LevelPlane(NamedTuple):
     """The plane at a height, in any dimension."""
 
     height: float
@@ -34,7 +34,7 @@ class Plane(NamedTuple):
 
 
 class Stroke(NamedTuple):
-    """A straight piece of line in 2D, with the methods of `Plane`.
+    """A straight piece of line in 2D, with the methods of `LevelPlane`.
 
     A cell in which it ends is cut right through.
     """
@@ -78,7 +78,7 @@ class Cut(NamedTuple):
     pulled: np.ndarray  # a mask of the old points that have moved onto the blade
 
 
-def cut(points: Floats, cells: Ints, blade: Plane | Stroke, fixed: np.ndarray, slack: float) -> Cut:
+def cut(points: Floats, cells: Ints, blade: LevelPlane | Stroke, fixed: np.ndarray, slack: float) -> Cut:
     """Cut along a blade. The points of the mask `fixed` stay in place; one within `slack` counts as on it."""
     gap = blade.gap(points)
     edges = _crossing_edges(points, cells, blade, gap)
@@ -97,7 +97,7 @@ def cut(points: Floats, cells: Ints, blade: Plane | Stroke, fixed: np.ndarray, s
     return Cut(np.vstack([moved, crossings]), cells, parent, edges, pulled)
 
 
-def _crossing_edges(points: Floats, cells: Ints, blade: Plane | Stroke, gap: Floats) -> Ints:
+def _crossing_edges(points: Floats, cells: Ints, blade: LevelPlane | Stroke, gap: Floats) -> Ints:
     """The (m, 2) edges, sorted, that have an end on either side in the cells that the blade cuts."""
     above = np.logical_or.reduce([gap[corner] > 0 for corner in cells.T])
     below = np.logical_or.reduce([gap[corner] < 0 for corner in cells.T])
@@ -115,7 +115,7 @@ def _ends_near(edges: Ints, gap: Floats, share: float, most: float = np.inf) -> 
 
 
 def _pulled_onto(
-    points: Floats, cells: Ints, blade: Plane | Stroke, wanted: np.ndarray
+    points: Floats, cells: Ints, blade: LevelPlane | Stroke, wanted: np.ndarray
 ) -> tuple[Floats, np.ndarray]:
     """The points with those `wanted` on the blade that crush no cell by moving, and a mask of these."""
     pulled = wanted.copy()

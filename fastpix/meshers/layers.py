@@ -102,7 +102,8 @@ def cut(draft: Draft, site: Site, layers: Layers, lines: list[Floats]) -> Draft:
         subject = f"layers[{k}] has heights from {given[:, 1].min()} to {given[:, 1].max()}"
         _require_in_ground(line[:, 1], z, subject)
     heights = _heights(layers.levels, site, z)
-    blades: list[cutting.Plane | cutting.Stroke] = [cutting.Plane(site.metric[-1, -1] * h) for h in heights]
+    blades: list[cutting.LevelPlane | cutting.Stroke] = []
+    blades += [cutting.LevelPlane(site.metric[-1, -1] * h) for h in heights]
     for line in lines:
         blades += [cutting.Stroke.between(*piece) for piece in polylines.pieces(site.mapped(line))]
 

@@ -27,14 +27,14 @@ class Electrodes(NamedTuple):
     same: Ints  # for each of (u, U): the first point of the electrode that joins it to others, or itself
 
 
-class _Row(NamedTuple):
+class _Potential(NamedTuple):
     """An electrode's potential, as a combination of some of (u, U)."""
 
     unknowns: Ints
     weights: Floats
 
     @classmethod
-    def of(cls, unknown: int) -> "_Row":
+    def of(cls, unknown: int) -> "_Potential":
         return cls(np.array([unknown]), np.ones(1))
 
 
@@ -53,7 +53,7 @@ def resolve(space: Space, given: Any) -> Electrodes:
     facets, labels = domain.stacked(mesh, [items[k] for k in patches])
     _require_no_overlap(facets, labels, [names[k] for k in patches])
 
-    rows = {k: _Row.of(space.size + i) for i, k in enumerate(patches.tolist())}
+    rows = {k: _Potential.of(space.size + i) for i, k in enumerate(patches.tolist())}
     same = np.arange(space.size + len(patches))
     used = space.used()
     taken = np.isin(same, facets)
@@ -70,7 +70,7 @@ def resolve(space: Space, given: Any) -> Electrodes:
             _require_available(points, used[points] & ~taken[points], names[k])
             same[space.spanned(points)] = points[0]
             taken[points] = True
-        rows[k] = _Row.of(points[0])
+        rows[k] = _Potential.of(points[0])
     rows |= _at_positions(space, positions, names)
 
     potentials = _matrix([rows[k] for k in range(len(items))], same)
@@ -97,7 +97,7 @@ def _require_available(points: Ints, available: np.ndarray, name: str) -> None:
         )
 
 
-def _at_positions(space: Space, positions: dict[int, Any], names: list[str]) -> dict[int, _Row]:
+def _at_positions(space: Space, positions: dict[int, Any], names: list[str]) -> dict[int, _Potential]:
     """The rows of the electrodes that are given by their positions."""
     if not positions:
         return {}
@@ -110,10 +110,10 @@ def _at_positions(space: Space, positions: dict[int, Any], names: list[str]) -> 
             f"electrode {names[list(positions)[i]]} is outside the mesh, {nearest.distance[0]:g} from the "
             f"nearest place on its outline, {nearest.place[0].tolist()}"
         )
-    return dict(zip(positions, map(_Row, space.cells[cells], space.basis(barycentric)), strict=True))
+    return dict(zip(positions, map(_Potential, space.cells[cells], space.basis(barycentric)), strict=True))
 
 
-def _matrix(rows: list[_Row], same: Ints) -> sparse.csr_array:
+def _matrix(rows: list[_Potential], same: Ints) -> sparse.csr_array:
     """`Electrodes.potentials`."""
     electrode = np.repeat(np.arange(len(rows), dtype=np.int32), [len(row.unknowns) for row in rows])
     unknown = same[np.concatenate([row.unknowns for row in rows])].astype(np.int32)

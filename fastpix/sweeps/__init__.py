@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fastpix._base import checks
 from fastpix.model.model import Model
-from fastpix.sweeps import runner
+from fastpix.sweeps import execution
 
 if TYPE_CHECKING:
     import zarr
@@ -42,7 +42,7 @@ def sweep(
     """
     engine = checks.instance(model, Model)._engine
     rows = None if chunk_rows is None else checks.count(chunk_rows, "chunk_rows")
-    runner.check_client(client)
+    execution.check_client(client)
     if axes is not None and jacobian:
         raise ValueError(
             "a sweep over axes writes only F: for jacobian=True, give the points as rows of sigmas"

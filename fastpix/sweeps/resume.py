@@ -14,7 +14,7 @@ from fastpix.evaluation.engine import Engine
 from fastpix.evaluation.scans.points import Blocks, Grid
 from fastpix.evaluation.scans.scan import checked_grid, require_points, warn_of
 from fastpix.files import models
-from fastpix.sweeps import runner, sameness
+from fastpix.sweeps import execution, sameness
 from fastpix.sweeps.grid_job import GridJob
 from fastpix.sweeps.job import Job
 from fastpix.sweeps.record import Record
@@ -58,7 +58,7 @@ def sweep_rows(
     store.prepare(record, engine.data.shape, engine.n)
     todo = np.flatnonzero(~store.finished(record)).tolist()
     if todo:
-        runner.run(job, source, todo, store, client, progress)
+        execution.run(job, source, todo, store, client, progress)
         _require_finished(store, record)
     return store.finish()
 
@@ -103,7 +103,7 @@ def sweep_grid(
     todo = np.flatnonzero(~store.finished(record)).tolist()
     if todo:
         done = job.total - sum(map(job.length, todo))
-        runner.execute(job, job.tasks(todo), store, client, progress, done)
+        execution.execute(job, job.tasks(todo), store, client, progress, done)
         _require_finished(store, record)
     return store.finish()
 

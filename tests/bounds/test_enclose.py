@@ -16,7 +16,7 @@ from linearised import linearised_widths
 
 import fastpix as fp
 from fastpix.bounds import enclose as module
-from fastpix.bounds import narrowing, rounding
+from fastpix.bounds import narrowing, rounding_margin
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -262,7 +262,7 @@ def test_time_runs_out(two, monkeypatch, ticks):
 
 def test_the_checks_of_a_model_take_no_factorisation_a_pixel(monkeypatch):
     factored = []
-    monkeypatch.setattr(rounding, "decomposed", factored.append)
+    monkeypatch.setattr(rounding_margin, "decomposed", factored.append)
     model = fp.diffusion(fp.rectangle(10, 10), [fp.Point((0.3, 0.4)), fp.Point((0.7, 0.6))])
     with pytest.warns(RuntimeWarning, match="1 of 1 boxes unfinished"):
         boxes = fp.enclose(model, model.forward(np.ones(200)), 0.01, (0.5, 2), seconds=1e-9)

@@ -8,7 +8,7 @@ from mutations import fuzz
 
 import fastpix as fp
 from fastpix.files import mat
-from fastpix.files.tables import reader as tables
+from fastpix.files.tables import inputs as tables
 from fastpix.interop import from_matlab
 
 h5py, hdf5storage = pytest.importorskip("h5py"), pytest.importorskip("hdf5storage")

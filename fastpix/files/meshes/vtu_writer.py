@@ -23,7 +23,7 @@ from fastpix.files.meshes import vtu_groups
 from fastpix.geometry import validation
 from fastpix.geometry.mesh import Mesh
 
-Arrays = dict[str, np.ndarray]
+DataArrays = dict[str, np.ndarray]
 
 _NUMBER_TYPES = {"<f8": "Float64", "<i8": "Int64", "<i4": "Int32", "|u1": "UInt8"}
 _CELL_TYPES = {2: 5, 3: 10}  # VTK's numbers for triangles and tetrahedra, by dimension
@@ -55,7 +55,7 @@ def write_vtu(
         document.write(draft, encoding="utf-8", xml_declaration=True)
 
 
-def _cell_data(mesh: Mesh, pixels: Any, cells: Any) -> Arrays:
+def _cell_data(mesh: Mesh, pixels: Any, cells: Any) -> DataArrays:
     """The pixel labels, and the values per pixel and per cell, each with a row per cell."""
     n_cells = len(mesh.cells)
     per_cell = _real_arrays(cells, "cells", "cell", n_cells)
@@ -64,7 +64,7 @@ def _cell_data(mesh: Mesh, pixels: Any, cells: Any) -> Arrays:
     if twice:
         raise ValueError(f"{twice[0]!r} is in both pixels and cells: rename one")
 
-    arrays: Arrays = {"pixel": mesh.pixels}
+    arrays: DataArrays = {"pixel": mesh.pixels}
     for name, values in per_pixel.items():
         if len(values) == mesh.n_pixels:
             arrays[name] = values[mesh.pixels]
@@ -81,7 +81,7 @@ def _in_space(vectors: np.ndarray) -> np.ndarray:
     return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
 
-def _real_arrays(given: Any, argument: str, per: str, count: int, other_count: int = 0) -> Arrays:
+def _real_arrays(given: Any, argument: str, per: str, count: int, other_count: int = 0) -> DataArrays:
     """The checked arrays of one argument, with each complex one as two."""
     result = {}
     for name, value in validation.named(given, argument):
@@ -111,9 +111,9 @@ def _hint(shape: tuple[int, ...], count: int) -> str:
     return ""
 
 
-def _document(mesh: Mesh, point_data: Arrays, cell_data: Arrays) -> ElementTree.ElementTree:
+def _document(mesh: Mesh, point_data: DataArrays, cell_data: DataArrays) -> ElementTree.ElementTree:
     n_cells, corners = mesh.cells.shape
-    topology: Arrays = {
+    topology: DataArrays = {
         "connectivity": mesh.cells.ravel().astype(np.int64),
         "offsets": corners * np.arange(1, n_cells + 1, dtype=np.int64),
         "types": np.full(n_cells, _CELL_TYPES[mesh.dim], np.uint8),
@@ -139,7 +139,7 @@ def _document(mesh: Mesh, point_data: Arrays, cell_data: Arrays) -> ElementTree.
     return ElementTree.ElementTree(root)
 
 
-def _add_section(parent: ElementTree.Element, tag: str, arrays: Arrays) -> None:
+def _add_section(parent: ElementTree.Element, tag: str, arrays: DataArrays) -> None:
     section = ElementTree.SubElement(parent, tag)
     for name, array in arrays.items():
         if not name or _FORBIDDEN_IN_XML.search(name):

@@ -39,7 +39,7 @@ class NpyFiles:
         return None
 
 
-class Arrays:
+class MatVariables:
     """Whole arrays in memory, in MATLAB's order."""
 
     def __init__(self, shapes: Shapes, dtype: type) -> None:
@@ -77,7 +77,7 @@ def npy(out: Path, shapes: Shapes, dtype: type) -> Iterator[NpyFiles]:
 
 
 @contextlib.contextmanager
-def mat(out: Path, shapes: Shapes, dtype: type) -> Iterator[Arrays]:
+def mat(out: Path, shapes: Shapes, dtype: type) -> Iterator[MatVariables]:
     """A sink for the variables of `out`."""
     from scipy.io import savemat
 
@@ -91,7 +91,7 @@ def mat(out: Path, shapes: Shapes, dtype: type) -> Iterator[Arrays]:
     limits.require_memory(2.0 * _bytes(shapes, dtype), f"writing {out}", "write .npy or .zarr")
     with replacing(out) as draft, _create(draft, out) as stream:
         _require_space(out, _bytes(shapes, dtype))
-        sink = Arrays(shapes, dtype)
+        sink = MatVariables(shapes, dtype)
         yield sink
         savemat(stream, sink.values)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from mutations import fuzz
 from scipy.io import savemat
 
-from fastpix.files.tables.reader import read_sigmas
+from fastpix.files.tables.inputs import read_sigmas
 
 TABLE = [[0.5, 1.25, 2.0], [1500.5, 0.001, 3.75]]
 CLEAN = "0.5,1.25,2\n1500.5,1e-3,3.75\n"

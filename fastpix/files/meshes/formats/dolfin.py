@@ -33,7 +33,7 @@ _UNSET = (2.0**32 - 1, 2.0**64)  # the largest unsigned numbers, which DOLFIN us
 
 
 @dataclasses.dataclass
-class _Table:
+class _XmlTable:
     """An element of the XML whose children are rows of numbers."""
 
     tag: str
@@ -64,7 +64,7 @@ class _Document:
     def __init__(self, file: Path, name: str) -> None:
         self.name = name
         self.mesh: dict[str, str] | None = None  # the settings of <mesh>
-        self.tables: list[_Table] = []
+        self.tables: list[_XmlTable] = []
         self._has_root = False
         content = text.read(file, "DOLFIN")
         limits.require_memory(10 * len(content), f"reading {file}", "use a coarser mesh")
@@ -90,13 +90,13 @@ class _Document:
         elif tag == "data_entry":  # of <data> in older meshes
             self.name = settings.get("name", self.name)
         elif tag in _TABLES:
-            self.tables.append(_Table(tag, self.name, settings))
+            self.tables.append(_XmlTable(tag, self.name, settings))
         elif tag in _COLUMNS and self.tables:
             if tag == "vertex":
                 settings.setdefault("z", "0")
             self._add_row(self.tables[-1], tag, settings)
 
-    def _add_row(self, table: _Table, tag: str, settings: dict[str, str]) -> None:
+    def _add_row(self, table: _XmlTable, tag: str, settings: dict[str, str]) -> None:
         table.width = len(_COLUMNS[tag])
         try:
             table.words += [settings[column] for column in _COLUMNS[tag]]
@@ -109,7 +109,7 @@ class _Document:
             raise _damaged(f"it does not hold one list of {tag}")
         return tables[0].rows_by_index()
 
-    def label_tables(self) -> list[_Table]:
+    def label_tables(self) -> list[_XmlTable]:
         """Those that hold integers. A function that only wraps a collection has no rows of its own."""
         tables = [table for table in self.tables if table.tag.startswith("mesh_") and table.words]
         return [table for table in tables if table.settings.get("type") not in ("double", "float", "bool")]
@@ -160,7 +160,7 @@ def _stem(file: Path) -> str:
     return Path(file.stem).stem if text.is_packed(file) else file.stem
 
 
-def _add_labels(contents: Contents, tables: list[_Table]) -> None:
+def _add_labels(contents: Contents, tables: list[_XmlTable]) -> None:
     """Those of cells come first, since reading those of facets may need the regions."""
     cells = contents.blocks[0].nodes
     top = contents.dim
@@ -186,7 +186,7 @@ def _add_labels(contents: Contents, tables: list[_Table]) -> None:
     contents.add_markers(markers)
 
 
-def _labelled(contents: Contents, table: _Table, dim: int) -> Block | None:
+def _labelled(contents: Contents, table: _XmlTable, dim: int) -> Block | None:
     """The entities that have a label in this table, or None with a note if it does not fit the mesh."""
     if table.width == len(_COLUMNS["value"]):
         rows = table.rows()

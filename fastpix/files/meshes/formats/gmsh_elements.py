@@ -74,7 +74,7 @@ def _node_rows(numbers: Numbers, count: int, width: int) -> Nodes:
     return Nodes(numbers.whole(rows[:, 0]), rows[:, 1:4])
 
 
-class _Run(NamedTuple):
+class _ElementRun(NamedTuple):
     """Elements of format 2 that have one type and one number of tags. Each row ends in its tags and nodes."""
 
     shape: str
@@ -102,7 +102,7 @@ def elements_2(body: bytes, binary: Binary | None) -> list[Elements]:
     return elements
 
 
-def _text_run(values: Ints) -> _Run | None:
+def _text_run(values: Ints) -> _ElementRun | None:
     """A row is number, type, count of tags, tags and nodes. None if the first row is not whole."""
     _, element_type, n_tags = values[:3].tolist()
     shape, n_nodes = _shape_and_nodes(element_type)
@@ -110,10 +110,10 @@ def _text_run(values: Ints) -> _Run | None:
     if n_tags < 0 or width > len(values):
         return None
     rows = _like_rows(values, width, slice(1, 3))
-    return _Run(shape, n_tags, n_nodes, rows, rows.size)
+    return _ElementRun(shape, n_tags, n_nodes, rows, rows.size)
 
 
-def _binary_run(values: Ints) -> _Run | None:
+def _binary_run(values: Ints) -> _ElementRun | None:
     """A header of type, count and count of tags precedes `count` rows of number, tags and nodes."""
     element_type, count, n_tags = values[:3].tolist()
     shape, n_nodes = _shape_and_nodes(element_type)
@@ -122,9 +122,9 @@ def _binary_run(values: Ints) -> _Run | None:
         return None
     if count == 1:  # Gmsh gives each element a header of its own, which then counts as a part of its row
         rows = _like_rows(values, 3 + width, slice(0, 3))
-        return _Run(shape, n_tags, n_nodes, rows, rows.size)
+        return _ElementRun(shape, n_tags, n_nodes, rows, rows.size)
     rows = values[3 : 3 + count * width].reshape(count, width)
-    return _Run(shape, n_tags, n_nodes, rows, 3 + rows.size)
+    return _ElementRun(shape, n_tags, n_nodes, rows, 3 + rows.size)
 
 
 def _like_rows(values: Ints, width: int, key: slice) -> Ints:
@@ -139,7 +139,7 @@ def _like_rows(values: Ints, width: int, key: slice) -> Ints:
     return rows
 
 
-def _tag_column(run: _Run, k: int) -> Ints:
+def _tag_column(run: _ElementRun, k: int) -> Ints:
     """Tag 0 is the physical group, and tag 1 the entity. A sign is only an orientation."""
     if k >= run.n_tags:
         return np.zeros(len(run.rows), np.int64)

@@ -16,7 +16,7 @@ _SOLID_SHAPES = {4: "tetra", 6: "wedge", 8: "hexahedron", 10: "tetra"}
 _WIDTHS = range(3, 12)  # numbers that a cell may have, with a label
 
 
-class Arrays(NamedTuple):
+class PointsAndCells(NamedTuple):
     points: Floats  # (P, d)
     cells: Floats  # (C, m), corners first, counted as in the file
     cells_name: str
@@ -52,7 +52,7 @@ class Arrays(NamedTuple):
                 raise error_from_one from None
 
 
-def arranged(struct: Struct, points_name: str, cells_name: str) -> Arrays:
+def arranged(struct: Struct, points_name: str, cells_name: str) -> PointsAndCells:
     """The two arrays with a row for each point and cell, and the arrays that may label the cells."""
     points, cells = _by_rows(struct, points_name, cells_name)
     label_arrays = {}
@@ -71,7 +71,7 @@ def arranged(struct: Struct, points_name: str, cells_name: str) -> Arrays:
     shape = known[cells.shape[1]]
     if "mat_idx" in struct:  # EIDORS's own list of materials
         label_arrays = {}
-    return Arrays(points, _corners_first(cells, shape, cells_name), cells_name, shape, label_arrays)
+    return PointsAndCells(points, _corners_first(cells, shape, cells_name), cells_name, shape, label_arrays)
 
 
 def _by_rows(struct: Struct, points_name: str, cells_name: str) -> tuple[Floats, Floats]:

@@ -14,7 +14,7 @@ from fastpix.demo import experiments, figures
 from fastpix.files import atomic
 
 
-class Result(NamedTuple):
+class PendingFigure(NamedTuple):
     """One figure, computed but not yet drawn."""
 
     title: str
@@ -28,19 +28,19 @@ def report(out: Path) -> None:
     start = time.perf_counter()
     lap = start
     names = [*(f"Figure {number}" for number in range(1, 7)), "Enclosure"]
-    for name, result in zip(names, _results(), strict=True):
+    for name, pending in zip(names, _pending_figures(), strict=True):
         computed = time.perf_counter()
-        print(f"\n{name}: {result.title}", *result.findings, sep="\n  ", flush=True)
+        print(f"\n{name}: {pending.title}", *pending.findings, sep="\n  ", flush=True)
         path = out / f"{name.lower().replace(' ', '')}.png"
         with matplotlib.style.context(["default", figures.STYLE]), atomic.replacing(path) as draft:
-            result.draw().savefig(draft, format="png")
+            pending.draw().savefig(draft, format="png")
         drawn = time.perf_counter()
         print(f"  {path}: computed in {computed - lap:.2f} s, drawn in {drawn - computed:.2f} s", flush=True)
         lap = drawn
     print(f"\nDone in {time.perf_counter() - start:.1f} s.")
 
 
-def _results() -> Iterator[Result]:
+def _pending_figures() -> Iterator[PendingFigure]:
     """Each figure, computed when its turn comes."""
     mesh, model = experiments.setting()
     solver, difference = experiments.second_opinion(mesh, model)
@@ -49,35 +49,35 @@ def _results() -> Iterator[Result]:
         f"{model.unknowns:,} unknowns are left after condensation; the solver is {model.solver!r}",
         f"F from the solver {solver!r} differs by {difference:.0e}",
     ]
-    yield Result("pixels and discs", sizes, partial(figures.setting, mesh))
+    yield PendingFigure("pixels and discs", sizes, partial(figures.setting, mesh))
 
     fields = experiments.solutions(mesh, model)
     peaks = [
         f"sources in {', '.join(names)}: u reaches {u.max():.3e}"
         for names, u in zip(experiments.SOURCES, fields, strict=True)
     ]
-    yield Result("solutions for sigma = 1", peaks, partial(figures.solutions, mesh, fields))
+    yield PendingFigure("solutions for sigma = 1", peaks, partial(figures.solutions, mesh, fields))
 
     pair = experiments.meshes()
     counts = [f"{len(each.points):,} points, {len(each.cells):,} triangles" for each in pair]
-    yield Result("meshes that follow pixels and discs", counts, partial(figures.meshes, pair))
+    yield PendingFigure("meshes that follow pixels and discs", counts, partial(figures.meshes, pair))
 
     curves = experiments.curves(model)
     title = f"one reading against each pixel, {curves.readings.size:,} points"
-    yield Result(title, _trends(curves), partial(figures.curves, curves))
+    yield PendingFigure(title, _trends(curves), partial(figures.curves, curves))
 
     plane = experiments.misfit_plane(model)
     title = f"the misfit over pixels {_listed(experiments.UNKNOWN)}, {plane.misfit.size:,} points"
-    yield Result(title, _minima(plane), partial(figures.misfit_plane, plane))
+    yield PendingFigure(title, _minima(plane), partial(figures.misfit_plane, plane))
 
     conditioning = experiments.conditioning()
     title = f"the condition number of F'(1), nx = {conditioning.nx[0]}..{conditioning.nx[-1]}"
-    yield Result(title, _growth(conditioning), partial(figures.conditioning, conditioning))
+    yield PendingFigure(title, _growth(conditioning), partial(figures.conditioning, conditioning))
 
     enclosure = experiments.enclosure(model, plane.s)
     title = f"all that fits figure 5's data to {experiments.NOISE:.2%} lies in {len(enclosure.boxes)} boxes"
     boxes = [" x ".join(f"[{low:.5f}, {high:.5f}]" for low, high in box.T) for box in enclosure.boxes]
-    yield Result(title, boxes, partial(figures.enclosure, enclosure))
+    yield PendingFigure(title, boxes, partial(figures.enclosure, enclosure))
 
 
 def _trends(result: experiments.Curves) -> Iterator[str]:

@@ -15,7 +15,7 @@ from fastpix.evaluation.scans.scan import checked_grid, require_points, warn_of
 from fastpix.evaluation.scans.summary import Summary, Totals
 from fastpix.evaluation.scans.target import Target
 from fastpix.model.model import Model
-from fastpix.sweeps import runner
+from fastpix.sweeps import execution
 from fastpix.sweeps.grid_job import LandscapeJob
 
 
@@ -43,7 +43,7 @@ def landscape(
     or not finite raise ValueError.
     """
     engine = checks.instance(model, Model)._engine
-    runner.check_client(client)
+    execution.check_client(client)
     grid = checked_grid(engine, sigma, axes)
     require_points(grid, axes)
     target = Target.of(_like_f(data, "data", model.shape), _weights(weights, model.shape), grid.dtype)
@@ -51,7 +51,7 @@ def landscape(
 
     job = LandscapeJob.plan(engine, grid, target)
     totals = Totals(grid.lengths)
-    runner.execute(job, job.tasks(range(job.chunks)), _Merger(totals), client, progress)
+    execution.execute(job, job.tasks(range(job.chunks)), _Merger(totals), client, progress)
     if not math.isfinite(totals.least):
         raise ValueError("the misfit overflows at every point of the grid: scale the data and weights down")
     return Landscape(axes, grid, totals)
