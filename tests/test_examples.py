@@ -133,3 +133,13 @@ def test_the_posterior_on_a_grid_is_that_of_metropolis(run):
     assert spread == pytest.approx(sampled_spread, rel=0.05)
     assert (abs(mean - truth) < 4 * spread).all()
     assert (folder / "posterior.png").exists()
+
+
+def test_the_reduced_head_is_accurate_and_its_tissues_explain_the_spread(run):
+    text, folder = run("uncertain_tissues.py")
+    error = float(re.search(r"against the full model: (\S+)", text)[1])
+    shares = [int(share) for share in re.findall(r"explains (\d+)%", text)]
+    assert error < 1e-3
+    assert len(shares) == 5
+    assert 90 < sum(shares) < 103  # log F is nearly linear in log σ, and each share is rounded
+    assert (folder / "uncertain_tissues.png").exists()
