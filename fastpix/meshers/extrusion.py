@@ -154,14 +154,18 @@ def _rings(given: Any, z: Floats, is_patch: list[bool]) -> tuple[Floats, list[_R
 
     levels = np.union1d(z, added)
     places = np.searchsorted(levels, wanted)
-    order = np.argsort(wanted[:, 1])
+    _require_apart(rings, places, np.argsort(wanted[:, 1]), has_patches=has_patches)
+    return levels, [_Ring(*row) for row in places]
+
+
+def _require_apart(rings: Floats, places: Ints, order: Ints, *, has_patches: bool) -> None:
+    """Refuse rings that overlap. `places` has the fields of `_Ring` for each, and `order` sorts them."""
     below = places[order[:-1]]
     above = places[order[1:]]
     clash = above[:, 0] < below[:, 2] if has_patches else above[:, 1] == below[:, 1]
     if clash.any():
         a, b = order[clash.argmax() :][:2]
         raise ValueError(f"{_label(rings, a)} and {_label(rings, b)}, so their electrodes overlap")
-    return levels, [_Ring(*row) for row in places]
 
 
 def _level_for(height: float, around: Floats, added: list[float], tolerance: float) -> float:

@@ -19,7 +19,7 @@ from fastpix.assembly.vectors import Vectors
 from fastpix.geometry.mesh import Mesh
 from fastpix.model.model import Model
 from fastpix.problems import anchors, domain
-from fastpix.problems.dirichlet import at_zero, lifted, total
+from fastpix.problems.dirichlet import Constrained, at_zero, lifted, total
 
 
 def diffusion(
@@ -97,47 +97,28 @@ def _data(
         raise ValueError("the mesh has no regions to serve as loads: give loads, such as [Integral()]")
     domain.warn_of_seams(mesh)
     fixed, surface = _boundary(space, dirichlet, robin)
-    solved = space.used()  # the unknowns that the boundary conditions leave
-    solved[fixed.ravel()] = False
-    if not solved.any():
-        raise ValueError(
-            "every point of the mesh is on the Dirichlet boundary, so nothing is left to solve for: "
-            "refine the mesh or name fewer boundaries in dirichlet"
-        )
+    solved = _unknowns_left(space, fixed)
     Y, R = _loads_and_sensors(space, loads, sensors)
     masses = _mass_terms(space, {"absorption": _absorption(space, absorption), "robin": surface}, threads)
     parameters = masses.parameters
-    is_complex = masses.imaginary is not None
 
     anchoring = None  # by default each part has a Dirichlet boundary all round
     if dirichlet is not None or robin is not None:
         anchoring = anchors.anchoring(space, fixed, masses.unknown, masses.real, masses.imaginary)
     free_parts = None
     if anchoring is not None and anchoring.free_part.any():
-        same = R is Y
-        Y = anchors.balanced(space, anchoring.free_part, Y)
-        R = Y if same else anchors.balanced(space, anchoring.free_part, R)
+        Y, R = _balanced(space, anchoring.free_part, Y, R)
         solved[anchors.pins(space, anchoring.free_part)] = False
         free_parts = anchors.means(space, anchoring.free_part) if space.bound == "lower" else None
     contrast = _contrast(mesh, tensor, parameters, anchoring)
 
-    terms = [assembler.stiffness(space, threads, tensor), *masses.unknown, masses.real]
-    varying = len(terms) - 1
-    if masses.imaginary is not None:
-        terms.append(masses.imaginary)
-    if Y.boundary or R.boundary:
-        system = lifted(space, fixed, solved, Y, R, terms, varying)
-    else:
-        system = at_zero(solved, Y, R, terms)
-
-    # Each stage copies the terms, so free those of the stage before.
-    del terms, masses
-    imaginary = system.terms[-1] if is_complex else None
-    joined = algebra.concatenate(system.terms[: varying + 1])
-    system.terms.clear()
+    system = _constrained(space, tensor, masses, fixed, solved, Y, R, threads)
+    is_complex = masses.imaginary is not None
+    del masses  # the system has its own copy of them
+    real, imaginary = _take_terms(system, is_complex=is_complex)
 
     data = define(
-        joined,
+        real,
         system.loads,
         system.sensors,
         imaginary=imaginary,
@@ -151,6 +132,54 @@ def _data(
         stiffness=Stiffness(space.order, tensors.checked(mesh, tensor), system.to_pixels),
     )
     return system.without_copies(data)
+
+
+def _unknowns_left(space: Space, fixed: Ints) -> np.ndarray:
+    """A mask of the unknowns that belong to a cell, and to none of the Dirichlet elements `fixed`."""
+    solved = space.used()
+    solved[fixed.ravel()] = False
+    if not solved.any():
+        raise ValueError(
+            "every point of the mesh is on the Dirichlet boundary, so nothing is left to solve for: "
+            "refine the mesh or name fewer boundaries in dirichlet"
+        )
+    return solved
+
+
+def _balanced(space: Space, free_part: Ints, Y: Vectors, R: Vectors) -> tuple[Vectors, Vectors]:
+    """Y and R with the sum zero on each free part. If they are one object, they stay one."""
+    loads = anchors.balanced(space, free_part, Y)
+    sensors = loads if R is Y else anchors.balanced(space, free_part, R)
+    return loads, sensors
+
+
+def _constrained(
+    space: Space,
+    tensor: Any,
+    masses: _MassTerms,
+    fixed: Ints,
+    solved: np.ndarray,
+    Y: Vectors,
+    R: Vectors,
+    threads: int,
+) -> Constrained:
+    """Assemble the pixels' terms, and apply the Dirichlet conditions to them and to the mass terms."""
+    terms = [assembler.stiffness(space, threads, tensor), *masses.unknown]
+    varying = len(terms)
+    terms.append(masses.real)
+    if masses.imaginary is not None:
+        terms.append(masses.imaginary)
+    if Y.boundary or R.boundary:
+        return lifted(space, fixed, solved, Y, R, terms, varying)
+    return at_zero(solved, Y, R, terms)
+
+
+def _take_terms(system: Constrained, *, is_complex: bool) -> tuple[Buffers, Buffers | None]:
+    """The real terms in one buffer, and the imaginary one. They leave `system`, to free their memory."""
+    imaginary = system.terms.pop() if is_complex else None
+    real = algebra.concatenate(system.terms)
+    system.terms.clear()
+    return real, imaginary
 
 
 def _contrast(
