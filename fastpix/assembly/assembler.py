@@ -15,7 +15,7 @@ from fastpix.assembly.space import Space
 
 _CHUNK = 2**15  # entries of element matrices made at a time, so that they are still in cache when added
 _SHARE = 2**20  # the fewest entries that are worth a thread
-_MOST_THREADS = 8  # each has markers for all unknowns, and memory bandwidth is used up by then
+_MOST_THREADS = 8  # each needs a work array over all unknowns, and more would only wait for memory
 
 
 def stiffness(space: Space, threads: int, tensor: Any = None, *, semidefinite: bool = False) -> Buffers:
@@ -87,32 +87,33 @@ def _sum(
 
 @kernel
 def _add(
-    width: tuple[int, ...],
+    width: tuple[int, ...],  # k zeros, or empty. Its length is part of its type, so loops over k can unroll
     cells: Ints,
     which: Ints,
     first: Ints,
     matrices: Floats,
     done: int,
-    row_of: Ints,
-    local: Ints,
-    link: Ints,
-    head: Ints,
-    entry_of: Ints,
+    row_of: Ints,  # for each unknown: its latest row in `out`, counted from 1
+    local: Ints,  # for each h: the row of the term to which it is added
+    link: Ints,  # for each h: 1 + the next h in the chain of that row, or 0 at the end
+    head: Ints,  # for each row of the term: 1 + the first h in its chain
+    entry_of: Ints,  # for each column of the term: its latest entry in `out`, counted from 1
     out: Buffers,
 ) -> None:
-    # Append one term for each run first[i]:first[i + 1] of the elements to the `done` terms of `out`.
-    # Row a of element m has the number h = m·k + a, and goes to the term's row local[h].
-    # `head` and `link` chain the h of each row.
-    # row_of and entry_of give an unknown's latest row and a column's latest entry, counted from 1. They only
-    # go up, so one that lies before the current term or row is out of date, and nothing needs clearing.
+    """Append one term for each run first[i]:first[i + 1] of the elements to the `done` terms of `out`.
+
+    Row a of element m, which has k rows, has the number h = m·k + a. `row_of` and `entry_of` only go up. So
+    a value that lies before the current term or row is out of date, and nothing needs clearing.
+    """
+    # The two steps stay in one function: as inlined helpers they are slower where each cell is a pixel.
     # Indices are unsigned, which spares numba's test for negative ones.
-    # `width` is k zeros, or empty. Its length is part of its type, so the compiler can unroll loops over k.
     zero = np.uint64(0)
     one = np.uint64(1)
     k = np.uint64(len(width) if len(width) else cells.shape[1])
     rows = np.uint64(out.start[done])
     entries = np.uint64(out.indptr[rows])
     for i in range(len(first) - 1):
+        # Step 1: give each unknown of the term a row, and chain the elements' rows that add to it.
         base = rows
         for m in range(np.uint64(first[i] - first[0]), np.uint64(first[i + 1] - first[0])):
             c = np.uint32(which[m])
@@ -128,6 +129,8 @@ def _add(
                 local[h] = row
                 link[h] = head[row]
                 head[row] = h + one
+
+        # Step 2: sum each chain into the entries of its row, with the diagonal last.
         for row in range(rows - base):
             low = entries
             after = head[row]

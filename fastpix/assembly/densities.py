@@ -17,7 +17,7 @@ from fastpix.geometry.measures import edge_lengths
 from fastpix.geometry.mesh import Mesh
 
 _BLOCK = 2**17  # positions that go to the density at a time
-_ROUNDING = 1e-9  # of the density's greatest value: a smaller deviation from a polynomial is forgiven
+_ROUNDING = 1e-9  # of the density's greatest value: a smaller deviation from a polynomial is ignored
 _POSITION = 64 * np.finfo(float).eps  # of the greatest coordinate: how far rounding may move a position
 _INSET = 1e-4  # of an element: how far the test stays inside it, where a jump at its edge cannot interfere
 _SPACING = 0.01  # of the domain's width: the side of the segments, squares or cubes that each get some probes
@@ -73,7 +73,7 @@ def _require_polynomial(space: Space, corners: Ints, density: Density, means: Fl
 def _test_nodes(space: Space, corners: Ints) -> Iterator[tuple[Ints, Floats]]:
     """Groups of elements, each with barycentric coordinates at which to test them.
 
-    An order tests all nodes that the lower orders test. So what one order has seen, no higher one overlooks.
+    An order tests all nodes that the lower orders test. So a higher order misses nothing they find.
     """
     count = corners.shape[1]
     rules = [quadrature.rule(count, 2 * order + 1)[0] for order in range(1, space.order + 1)]

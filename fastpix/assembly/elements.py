@@ -50,9 +50,12 @@ def measures(space: Space, elements: Ints, corners: int) -> Floats:
 @helper
 def _cotangents(points: Floats, a: int, b: int, c: int) -> Triple:
     # ∫ ∇λᵢ·∇λⱼ = −cot(the angle opposite edge ij)/2, for ij = ab, ac, bc.
-    ux, uy = points[c, 0] - points[b, 0], points[c, 1] - points[b, 1]
-    vx, vy = points[a, 0] - points[c, 0], points[a, 1] - points[c, 1]
-    wx, wy = points[b, 0] - points[a, 0], points[b, 1] - points[a, 1]
+    ux = points[c, 0] - points[b, 0]
+    uy = points[c, 1] - points[b, 1]
+    vx = points[a, 0] - points[c, 0]
+    vy = points[a, 1] - points[c, 1]
+    wx = points[b, 0] - points[a, 0]
+    wy = points[b, 1] - points[a, 1]
     scale = 0.5 / abs(vx * wy - vy * wx)
     return (ux * vx + uy * vy) * scale, (ux * wx + uy * wy) * scale, (vx * wx + vy * wy) * scale
 
@@ -119,7 +122,9 @@ def _from_reference(points: Floats, cells: Ints, T: Floats, R: Floats, which: In
     for m in range(len(which)):
         c = which[m]
         p, q, r = cells[c, 0], cells[c, 1], cells[c, 2]
-        u, v, w = side(points, p, q), side(points, p, r), (0.0, 0.0, 1.0)
+        u = side(points, p, q)
+        v = side(points, p, r)
+        w = (0.0, 0.0, 1.0)
         across = w
         if d == 3:
             w = side(points, p, cells[c, 3])

@@ -198,7 +198,10 @@ def _symmetrised(
     start = terms.start
     dofs = terms.dofs
     values = terms.values
-    row, col, term, _ = coordinates(terms)
+    entries = coordinates(terms)
+    row = entries.row
+    col = entries.column
+    term = entries.term
 
     def refuse(bad: np.ndarray, fault: Fault) -> None:
         if bad.any():
@@ -210,7 +213,7 @@ def _symmetrised(
     on_diagonal = row == col
     diagonal = np.zeros(len(dofs))
     diagonal[row[on_diagonal]] = values[on_diagonal]
-    # Noise is judged by the largest entry off the diagonal, since a penalty on it would hide any fault.
+    # Noise is judged by the largest entry off the diagonal, since a huge diagonal would hide any fault.
     largest = np.zeros(len(start) - 1)
     np.maximum.at(largest, term, np.where(on_diagonal, 0.0, np.abs(values)))
     noise = np.repeat(rounding * largest, np.diff(start))

@@ -36,7 +36,7 @@ def stiffness(order: int, edges: Floats, T: Floats) -> Floats:
 def stiffness_root(order: int, edges: Floats, roots: Floats) -> Floats:
     """W (m, r, k) such that `stiffness` is WᵀW, for the tensors roots·rootsᵀ.
 
-    A is factored by QR and never formed, so a thin cell costs half as many digits.
+    A is factored by QR and never formed, so a thin cell loses only half as many digits.
     """
     m, d, _ = edges.shape
     C = _reference(d, order)[0]

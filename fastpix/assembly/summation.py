@@ -12,7 +12,7 @@ from fastpix._base.types import Floats, Ints
 from fastpix.assembly.buffers import Buffers
 
 _SHARE = 2**19  # the fewest entries that are worth a thread
-_MOST_THREADS = 8  # each has markers for all unknowns
+_MOST_THREADS = 8  # each needs work arrays over all unknowns
 
 
 class _PatternWork(NamedTuple):
@@ -77,7 +77,7 @@ def _link(terms: Buffers, head: Ints, link: Ints, base: Ints) -> None:
 @inlined
 def _run(dofs: Ints, k: int, end: int, low: int, high: int) -> int:
     """The end of the run in dofs[k:end] that lies in low:high or, if high < low, outside high:low."""
-    width = np.uint32(high - low)  # modulo 2³², the one range is the rest of the other
+    width = np.uint32(high - low)  # modulo 2³², low:high is the complement of high:low
     while k < end and np.uint32(dofs[np.uint64(k)] - low) < width:
         k += 1
     return k
@@ -114,6 +114,8 @@ def _sort(a: Ints, length: int) -> None:
 
 @kernel
 def _pattern(terms: Buffers, work: _PatternWork, rows: Ints, indices: Ints, slots: Ints) -> None:
+    """Write the sorted columns of each row of a share to `indices`, its end to `rows`, and the `slots`."""
+    # The two cases stay in one function: as inlined helpers they are markedly slower.
     # Indices are unsigned, which spares numba's test for negative ones.
     zero = np.uint64(0)
     one = np.uint64(1)

@@ -19,11 +19,11 @@ from fastpix.geometry.mesh import Mesh
 
 HIGHEST = {2: 6, 3: 3}  # the order, by dimension
 _SPREAD = 0.3  # of the cells: if more must be refined, the order rises
-_DIGITS = 1.5  # of the goal, for each order: beyond that, layers at the corners only grow dearer
-_NARROWEST = 1e-12  # cell, relative to its coordinates
+_DIGITS = 1.5  # digits of the goal for each order. A higher order only makes the corners cost more
+_NARROWEST = 1e-12  # the least width of a cell, relative to its coordinates
 _DEEPEST = 16  # halvings of the volume around a point, in one step
-_SLOWEST = 0.15  # the least rate that is believed
-_RETREATS = 8  # to a smaller step, when a mesh would be too large
+_SLOWEST = 0.15  # a measured rate below this is raised to it
+_RETREATS = 8  # how often a smaller step is tried when a mesh would be too large
 _MEMORY = 2.0**31  # bytes that a build may take
 _DENSE = 250.0  # bytes for each entry of the condensed pixels, which both sides and their reductions hold
 
@@ -74,14 +74,17 @@ class Adaptation:
         return "" if self._refine(share, around, allowed) else "a finer mesh would take too much memory"
 
     def _may_raise_order(self, gap: float, goal: float) -> bool:
-        mesh, order = self.pair.mesh, self.pair.order
+        mesh = self.pair.mesh
+        order = self.pair.order
         useful = min(HIGHEST[mesh.dim], mesh.dim - 2 - np.log10(goal) / _DIGITS)
         last_rise_helped = gap < self._raised_at / 3
         return bool(order < useful and last_rise_helped and fits(mesh, order + 1))
 
     def _refine(self, share: Floats, around: _AroundPoints, allowed: float) -> bool:
         """Split the cells whose share is above `allowed`, or as many of them as fit. False if none do."""
-        mesh, order, tensor = self.pair.mesh, self.pair.order, self.pair.tensor
+        mesh = self.pair.mesh
+        order = self.pair.order
+        tensor = self.pair.tensor
         for _ in range(_RETREATS):
             in_cell, at_point = self._volumes(share / allowed, around.share / allowed, around.volume)
             refined = bisection.refined(mesh, in_cell, at_point, _most_cells(mesh, order))
@@ -150,7 +153,8 @@ def _at_points(mesh: Mesh, values: Floats) -> Floats:
 def _allowance(shares: Floats, target: float) -> float:
     """The share to which cells must be cut back, at their worst, for every row's sum to meet `target`."""
     share = shares.max(axis=0) + 1e-300
-    good, bad = target / len(share), share.max()
+    good = target / len(share)
+    bad = share.max()
     for _ in range(20):
         middle = np.sqrt(good * bad)
         if (shares @ np.minimum(middle / share, 1)).max() <= target:

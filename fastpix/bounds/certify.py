@@ -1,4 +1,4 @@
-"""Two small models that hold the true F between them: refine where their gap is, then reduce both."""
+"""Two small models that bound the true F from both sides: refine where their gap is, then reduce both."""
 
 from __future__ import annotations
 
@@ -198,7 +198,7 @@ def _warn_of_failure(trial: Trial, tol: float, box: Box, obstacle: str) -> None:
 
 
 def _rounding(trial: Trial, tol: float, box: Box) -> str:
-    """What is known against the bounds, or "" if nothing is."""
+    """The evidence that rounding has spoilt the bounds, or "" if there is none."""
     if trial.crossing > _CROSSED:
         return f"rounding has put the upper model below the lower one, by {trial.crossing:.1e} of F"
     harshest = box.harshest()

@@ -197,7 +197,7 @@ def _named(model: object) -> dict[str, Model]:
 
 
 def _require_order(below: Tangent, above: Tangent) -> None:
-    """Two models of different problems would prove that nothing fits."""
+    """Refuse a lower model above the upper one. Such a pair would falsely prove that no σ fits."""
     rounding = len(below.F) * (below.rounding + above.rounding) * np.diag(below.F.diagonal())
     least = relative_eigenvalues(above.F - below.F + rounding, whitener(below.F + rounding))[0]
     if least < -1e-9:

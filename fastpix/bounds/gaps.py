@@ -88,7 +88,7 @@ def measure(pair: Pair, sigmas: Floats, goal: float) -> tuple[float, Floats]:
             loads = directions[:, top]
             found[k] = _Directions(gaps[top], _fields(lower, loads), _fields(upper, loads))
 
-    solve(0)  # alone, since it sets up what the others share
+    solve(0)  # before the threads start, since it sets up what they share
     parallel.run(lambda k: solve(k + 1), len(sigmas) - 1, pair.lower._engine.threads)
     mesh = pair.mesh
     if not found:

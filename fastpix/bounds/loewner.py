@@ -37,7 +37,7 @@ def loewner_gap(lower: ArrayLike, upper: ArrayLike) -> Floats:
 def gap(F: Floats, D: Floats) -> Floats:
     """The `loewner_gap` of F and F + D, without its checks."""
     W = whitener(F)
-    # F W Wᵀ projects on the range of F. Of what lies outside it, only rounding is forgiven.
+    # F W Wᵀ projects on the range of F. Of what lies outside it, only rounding error is ignored.
     outside = np.eye(F.shape[-1]) - F @ W @ W.swapaxes(-1, -2)
     rest = np.einsum("...ij,...jk,...ik->...i", outside, D, outside)
     unbounded = (rest > 1e-9 * np.einsum("...ii->...i", F + np.abs(D))).any(axis=-1)

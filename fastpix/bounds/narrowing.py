@@ -26,9 +26,9 @@ _OPTIONS: dict[str, int | str] = {  # rows come scaled, and each run takes a few
 }
 _PENALTY = 1e5  # for violating the rows. Thus a program always has an optimum, and multipliers
 _VIOLATED = 1e-6  # ten times HiGHS's tolerance
-_LONGEST_RUN = 1.0  # seconds in HiGHS, which holds up Ctrl-C
+_LONGEST_RUN = 1.0  # seconds in HiGHS, during which Ctrl-C has to wait
 _ADDED = 2  # cuts for each parameter, in one round
-_REMEMBERED = 20  # cuts for each parameter that are kept although they hold no face
+_REMEMBERED = 20  # cuts for each parameter that are kept although they bind at no face
 
 
 class CutBox(NamedTuple):
@@ -37,7 +37,7 @@ class CutBox(NamedTuple):
     low: Floats  # (n,)
     high: Floats  # (n,)
     cuts: Floats  # (·, 2n + 1), the newest last
-    binding: list[Ints]  # for each face, the cuts that held it last time
+    binding: list[Ints]  # for each face, the cuts that were binding there last time
 
     @staticmethod
     def without_cuts(low: Floats, high: Floats) -> "CutBox":
@@ -49,7 +49,7 @@ class CutBox(NamedTuple):
         return np.array([self.low, self.high])
 
     def pruned(self) -> "CutBox":
-        """The same with only the newest cuts, and those that hold a face."""
+        """The same with only the newest cuts, and those that bind at a face."""
         newest = np.arange(len(self.cuts))[-_REMEMBERED * len(self.low) :]
         kept = np.unique(np.concatenate([*self.binding, newest]))
         binding = [np.searchsorted(kept, rows) for rows in self.binding]
@@ -93,7 +93,9 @@ class Narrower:
 
     def narrowed(self, box: CutBox, face: int) -> CutBox | None:
         """The box with this face, and perhaps others, moved inward. None if no σ in it obeys the cuts."""
-        low, high, cuts = box.low, box.high, box.cuts
+        low = box.low
+        high = box.high
+        cuts = box.cuts
         n = len(low)
         used = box.binding[face]  # the cuts that are in the program
         rows = _rows(cuts, low, high)
@@ -161,7 +163,8 @@ class Narrower:
 
 def _rows(cuts: Floats, low: Floats, high: Floats) -> _Inequalities:
     """The cuts in a box, with each 1/σᵢ raised to its secant."""
-    alpha, beta = cuts[:, : len(low)], cuts[:, len(low) : -1]
+    alpha = cuts[:, : len(low)]
+    beta = cuts[:, len(low) : -1]
     A = alpha * (high - low) - beta * (1 / low - 1 / high)
     b = cuts[:, -1] - alpha @ low - beta @ (1 / low)
     size = np.abs(A).sum(axis=1) + np.abs(b)
@@ -177,7 +180,8 @@ def implied(cuts: Floats, y: Floats, low: Floats, high: Floats) -> tuple[Floats,
     """
     n = len(low)
     total = y @ cuts
-    alpha, beta = total[:n], total[n:-1]
+    alpha = total[:n]
+    beta = total[n:-1]
     at_low = alpha * low + beta / low
     at_high = alpha * high + beta / high
     top = np.maximum(at_low, at_high)

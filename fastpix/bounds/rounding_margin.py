@@ -1,6 +1,6 @@
 """How far rounding may move F and Eᵢ = −σᵢ·∂F/∂σᵢ: entry (j, k), relative to √(FⱼⱼFₖₖ).
 
-It is the largest of four estimates, each with room to spare. It is no interval arithmetic.
+It is the largest of four estimates, each with a safety factor. It is not a rigorous bound.
 """
 
 import functools
@@ -22,7 +22,7 @@ _USUAL = 16 * EPS  # times √unknowns × contrast: 200 times the errors under "
 _BACKWARD = 4 * EPS  # the change in B, relative to its diagonal, that elimination amounts to
 _SAFETY = 100  # times the rounding that is seen in the model itself
 _NUDGE = 64 * EPS  # moves σ enough to change every rounding, and F by no more than this
-_INDEFINITE = 1e-6  # of the diagonal: more than this is not put down to the rounding of condensation
+_INDEFINITE = 1e-6  # of the diagonal: the rounding of condensation cannot explain more than this
 
 Evaluate = Callable[[Floats], tuple[Floats, Floats]]  # σ → F (p, p) and E (p, p, n)
 
@@ -80,8 +80,10 @@ def _cancellation(engine: Engine, s: Floats) -> float:
 def _indefiniteness(data: ModelData, s: Floats, least: float, name: str) -> float:
     """The part of B(s)'s diagonal, `least` or more, that makes every term positive definite."""
     terms = data.system.matrix.terms
-    row, column, term, value = coordinates(terms)
-    value = value * data.extended(s)[term]
+    entries = coordinates(terms)
+    row = entries.row
+    column = entries.column
+    value = entries.value * data.extended(s)[entries.term]
     diagonal = np.bincount(terms.dofs[row], np.abs(value) * (row == column))[terms.dofs]
     blocks = sparse.csr_array((value, (row, column)), (len(diagonal),) * 2)  # one for each term
     while True:
@@ -99,7 +101,8 @@ def _indefiniteness(data: ModelData, s: Floats, least: float, name: str) -> floa
 
 def _first_indefinite(blocks: sparse.csr_array, start: Ints) -> int:
     """The first of the diagonal blocks, which begin at `start`, that is not definite. There is one."""
-    first, stop = 0, len(start) - 1
+    first = 0
+    stop = len(start) - 1
     while stop - first > 1:
         middle = (first + stop) // 2
         rows = slice(start[first], start[middle])

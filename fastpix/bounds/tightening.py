@@ -1,6 +1,6 @@
 """Both sides of a pair, reduced together as far as their gap allows.
 
-The gap of two reduced models holds the mesh's error and both losses. So it is judged on those models alone,
+The gap of two reduced models includes the mesh's error and both losses. It is judged on those models alone,
 which is cheap enough for thousands of σ.
 """
 
@@ -60,13 +60,16 @@ def tightened(pair: Pair, tol: float, box: Box, hard: Floats, deadline: float) -
     upper = _family(pair.upper._engine, built_from, box, tol)
     least = _FLOOR * tol
 
+    def passes(trial: Trial) -> bool:
+        return trial.gap <= tol
+
     def smallest(trial: Callable[[float], Trial]) -> Trial | None:
-        found = by_ports.fewest(trial, lambda each: each.gap <= tol, least, by_ports.CEILING * tol, deadline)
+        found = by_ports.fewest(trial, passes, least, by_ports.CEILING * tol, deadline)
         return None if found is None else found.model
 
     best = smallest(lambda cut: examiner.tried(lower(cut), upper(cut)))
     if best is not None:
-        # The lower model has fields and is used most, so it takes up the slack.
+        # The lower model has fields and is used most, so it is reduced further, as far as the gap allows.
         return smallest(lambda cut: examiner.tried(lower(cut), best.upper)) or best
     with contextlib.suppress(np.linalg.LinAlgError):
         typical = examiner.tried(lower(least), upper(least)).median

@@ -39,7 +39,7 @@ def build() -> str:
         steps += [functools.partial(_states, solver, dtype) for solver in solvers]
         steps += [functools.partial(call, dtype) for call in (_batches, _scans, _large_front)]
     steps += [_small_calls, lambda: Evaluator(_models("tree")[0], threads=1)]
-    with progress_bar(len(steps), True, unit="step") as advance:
+    with progress_bar(len(steps), shown=True, unit="step") as advance:
         for step in steps:
             step()
             advance(1)

@@ -35,8 +35,8 @@ def run(
     except FailedRow as error:
         if type(sigmas) is not np.ndarray:  # a mapped .npy or a Zarr array, whose users count from 0
             raise
-        row, reason = error.args
-        raise np.linalg.LinAlgError(f"row {row + 1} of the numbers in {table}: {reason}") from None
+        message = f"row {error.row + 1} of the numbers in {table}: {error.reason}"
+        raise np.linalg.LinAlgError(message) from None
 
 
 def _to_zarr(model: Model, sigmas: Any, out: Path, *, jacobian: bool, scheduler: str | None) -> None:

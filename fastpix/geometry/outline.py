@@ -41,7 +41,7 @@ class Outline:
         return self.origin + self.unit * x
 
     def is_star(self) -> bool:
-        """Whether each ray from the middle crosses the outline just once. Then no bodies touch."""
+        """Whether each ray from the middle crosses the outline just once. If so, the mesh has no seams."""
         rays = self.corners - self.spans @ self.centers / self.spans.sum()
         heights = _dot(rays[0], self.normals)
         lengths = _norm(rays)

@@ -28,8 +28,10 @@ from fastpix.interop._session import FORWARD, JACOBIAN, MISFIT, Session, serve
 
 MISFIT_VALUE = -1  # the one method of an evaluator that is not a call of `serve`
 
-_INT, _LONG = ir.IntType(32), ir.IntType(64)
-_BYTES, _DOUBLES = ir.IntType(8).as_pointer(), ir.DoubleType().as_pointer()
+_INT = ir.IntType(32)
+_LONG = ir.IntType(64)
+_BYTES = ir.IntType(8).as_pointer()
+_DOUBLES = ir.DoubleType().as_pointer()
 _FORWARD_TYPE = ir.FunctionType(_INT, [_BYTES, _DOUBLES, _LONG, _DOUBLES, _LONG])
 _MISFIT_TYPE = ir.FunctionType(_INT, [*_FORWARD_TYPE.args, _DOUBLES, _DOUBLES])
 GENERAL_TYPE = ir.FunctionType(_INT, [*_MISFIT_TYPE.args, _LONG, _LONG])

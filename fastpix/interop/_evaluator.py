@@ -19,7 +19,8 @@ from fastpix.interop import _entry, _numba, _session
 from fastpix.interop._real import real_model
 from fastpix.model.model import Model
 
-_POINTER, _LENGTH = ctypes.c_void_p, ctypes.c_int64
+_POINTER = ctypes.c_void_p
+_LENGTH = ctypes.c_int64
 _ARGUMENTS = _POINTER, _POINTER, _LENGTH, _POINTER, _LENGTH
 _Function = ctypes.CFUNCTYPE(ctypes.c_int32, *_ARGUMENTS)
 _Misfit = ctypes.CFUNCTYPE(ctypes.c_int32, *_ARGUMENTS, _POINTER, _POINTER)

@@ -20,7 +20,7 @@ _last: "weakref.WeakKeyDictionary[Model, tuple[Floats, list[Evaluation]]]" = wea
 def keep(model: Model, rows: Floats) -> None:
     """Factor at the rows (k, n) in place of the last ones, unless a batch is faster or there is no room.
 
-    Lanes factor a row again in less time than a kept factor takes to use.
+    With lanes, factoring a row again is faster than using a kept factor.
     """
     _last.pop(model, None)
     if not len(rows):

@@ -72,7 +72,8 @@ def _rows_at(address: int, rows: int, length: int) -> Floats:
 def _run(session: Session, program: Program, call: int, rows: int, at: tuple[int, ...], kind: Kind) -> int:
     """`serve`, on the program that it has chosen."""
     sigma, a, b, c, d = at
-    n, size = session.n, session.size
+    n = session.n
+    size = session.size
     sigmas = _rows_at(sigma, rows, n)
     if call == FORWARD:
         return run_forward(program, sigmas, _rows_at(a, rows, size), kind)

@@ -10,7 +10,7 @@ from fastpix.geometry import topology
 from fastpix.geometry.bisection import halves
 from fastpix.meshers.grading import crushed
 
-_PULL = 0.3  # of an edge's span across the blade: an end so near moves onto it, which spares a thin cell
+_PULL = 0.3  # of an edge's span across the blade: an end so near moves onto it, which avoids a thin cell
 _SHRINK = 0.25  # of its volume, which a cell keeps when points move
 _NOISE = 1e-9  # distances below this are rounding, in a mesh whose finest cells are about 0.1 wide
 

@@ -76,7 +76,7 @@ def end_edges(arcs: Arcs, length: float, h: float, grading: Any, tolerance: floa
 def divide(knots: Floats, length: float, h: float, ends: Floats, edges: Floats, tolerance: float) -> Floats:
     """Ascending positions that include `knots` and `ends`, about h apart but only `edges` apart at the ends.
 
-    An end gives way to a knot within `tolerance`.
+    An end within `tolerance` of a knot is left out.
     """
     knots = _with_ends(knots, ends, length, tolerance)
 

@@ -16,7 +16,7 @@ from fastpix.meshers import grading
 from fastpix.meshers.grading import Size
 from fastpix.meshers.site import GROWTH, Draft, Extents, Site, whole_pixels
 
-_SHARES = np.geomspace(0.25, 0.05, 8)  # of their volume that tetrahedra must keep, try after try
+_SHARES = np.geomspace(0.25, 0.05, 8)  # of their volume that tetrahedra must keep, in each successive attempt
 _RIM = 1.5  # pixels: how far past the pixels cells stay as small, so that none lies across their outline
 
 
@@ -32,9 +32,8 @@ def volume(site: Site) -> Draft:
         box = box._replace(depth=float(whole_pixels(np.array(box.depth), site.pixel[2])))
 
     targets = site.mapped(flat)
-    fine = np.where(
-        on, site.fine, np.minimum(site.fine, -targets[:, 2] / 2)
-    )  # a cell fits above a buried one
+    # Cells at a buried electrode are so small that one fits between it and the surface.
+    fine = np.where(on, site.fine, np.minimum(site.fine, -targets[:, 2] / 2))
     size = _no_wider_than_pixels(site, box, replace(site, fine=fine).size(targets))
     points, cells = grading.cube(box.half, 3)
     for share in _SHARES:
@@ -44,9 +43,8 @@ def volume(site: Site) -> Draft:
         moved[nodes] = flat
         distance, k = KDTree(flat).query(moved)  # the surface bends to meet electrodes that are just off it
         bend = (height * on)[k] * (1 - 2 * distance / site.spacing[k]).clip(0)
-        fade = np.minimum(
-            1, 2 + 2 * moved[:, 2] * site.metric[2, 2] / box.half
-        )  # so that the bottom is level
+        # The topography fades out with depth, so that the bottom is level.
+        fade = np.minimum(1, 2 + 2 * moved[:, 2] * site.metric[2, 2] / box.half)
         moved[:, 2] += bend + top(moved[:, :2]) * fade
         moved[nodes] = x
         moved = site.mapped(moved)
@@ -54,9 +52,9 @@ def volume(site: Site) -> Draft:
         shared = nodes[np.bincount(nodes)[nodes] > 1]
         bad = grading.crushed(points, moved, cells, share) | np.isin(cells, shared).any(axis=1)
         if not bad.any():
-            return Draft(
-                moved, cells, _pixels(site, box, site.unmapped(points), cells), nodes, points[:, 2] == 0
-            )
+            pixels = _pixels(site, box, site.unmapped(points), cells)
+            on_surface = points[:, 2] == 0
+            return Draft(moved, cells, pixels, nodes, on_surface)
         centres = points[cells[bad]].mean(axis=1)
         size = _zero_at(centres)
     where = site.axes.out_of(site.unmapped(centres[0]))[:2].round(3).tolist()

@@ -55,7 +55,7 @@ def anchoring(
         strengths.insert(0, np.full(len(terms.start) - 1, weakest))
         is_free &= ~anchored
 
-    # An imaginary term does see the constant, so such a part is not free; but its real part is singular.
+    # A part that only an imaginary term anchors is not free, but its matrix has a singular real part.
     with_imaginary = part[:0] if imaginary is None else part[imaginary.dofs]
     if is_free[with_imaginary].any():
         which = with_imaginary[is_free[with_imaginary].argmax()]

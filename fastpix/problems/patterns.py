@@ -138,7 +138,7 @@ def _dipoles(plus: Ints, minus: Ints, size: int) -> tuple[Floats, Ints]:
 
 
 def _in_basis(rows: Floats) -> Floats:
-    # Potentials sum to zero, so a pattern's mean reads nothing.
+    # Potentials sum to zero, so a pattern's mean adds nothing to a reading.
     return np.ascontiguousarray((rows - rows.mean(axis=1, keepdims=True))[:, :-1])
 
 

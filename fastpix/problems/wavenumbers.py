@@ -14,7 +14,7 @@ from fastpix._base.types import Floats
 
 _TOLERANCE = 3e-3  # of the residuals below
 _WIDEST = 1e7  # far / near
-_BEYOND = 100  # the fit goes on, with falling weight, to this many sizes: layers put images out there
+_BEYOND = 100  # the fit goes on, with falling weight, to this many sizes: layers have mirror sources there
 
 
 def rule(near: float, far: float) -> tuple[Floats, Floats]:

@@ -14,14 +14,19 @@ from fastpix.solvers.system import indefinite
 from fastpix.sweeps.work import Results
 
 _CHUNK_BYTES = 2**22
-_CHUNK_SECONDS = 0.25  # what a kill loses on each thread, and about the time that Ctrl-C takes
+_CHUNK_SECONDS = 0.25  # the work that each thread loses if it is killed, and the wait after Ctrl-C
 
 
 class FailedRow(np.linalg.LinAlgError):
-    """B(σ) could not be factored. The arguments are the row, from 0, and the reason."""
+    """B(σ) could not be factored. `row` counts from 0."""
+
+    def __init__(self, row: int, reason: str) -> None:
+        super().__init__(row, reason)  # pickle rebuilds the error from these
+        self.row = row
+        self.reason = reason
 
     def __str__(self) -> str:
-        return "row {} of sigmas: {}".format(*self.args)
+        return f"row {self.row} of sigmas: {self.reason}"
 
 
 def chunk_points(point_bytes: float, point_seconds: float) -> float:
@@ -78,7 +83,7 @@ class Job(NamedTuple):
         """The results for the screened σ of chunk k."""
         engine = self.engine
         length = len(sigmas)
-        if length < WIDTH <= self.rows:  # a short last chunk must take the others' lanes, to round alike
+        if length < WIDTH <= self.rows:  # a short last chunk uses lanes if the others do, to round alike
             sigmas = np.pad(sigmas, ((0, WIDTH - length), (0, 0)), "edge")
         F: Numbers = np.empty((len(sigmas), engine.size), self.dtype)
         results = {"F": F[:length].reshape(length, *engine.data.shape)}

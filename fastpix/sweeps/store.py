@@ -145,7 +145,7 @@ class Store:
             raise
 
     def remote(self) -> Callable[[], "Store | None"] | None:
-        """How a worker opens this store. A copy of one in memory would swallow the results."""
+        """How a worker opens this store. None for a store in memory, of which it would get a copy."""
         if not isinstance(self._place.store, LocalStore | FsspecStore):
             return None
         return functools.partial(_reopen, self._place, self._record)

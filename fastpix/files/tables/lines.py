@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from fastpix.files.tables.numerals import NUMBER
 
-# A comment starts with # or %. A spreadsheet's #N/A, #DIV/0! or ### and a numbered #1 are none.
+# A comment starts with # or %. A spreadsheet's #N/A, #DIV/0! or ### and a numbered #1 are not comments.
 _COMMENT = re.compile(r"[#%](?!N/A|NV\b|[A-Z/0]+[!?]|#+(?:[,;\t]|$)|\d)|#+$")
 _BLANK = re.compile(r'[\s,;|"]*')
 _REPLACEMENTS = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "−": "-"}

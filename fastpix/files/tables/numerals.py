@@ -4,7 +4,7 @@ import re
 
 _SIZE = r"(?:[0-9]++(?:[.,][0-9]*+)?|[.,][0-9]++)(?:[eEdD][+-]?[0-9]++)?"
 _UNIT = r"(?:im|[ijIJ])"
-# Matches 2, 1+2j, (1+2j), 1 + 2im, 1+i and 1+-2j. Also 2i: it is no valid σ, but it is no heading either.
+# Matches 2, 1+2j, (1+2j), 1 + 2im, 1+i and 1+-2j. Also 2i, so that it is refused as σ, not skipped.
 NUMBER = re.compile(
     rf"[+-]?{_SIZE}{_UNIT}?"
     rf"|(\()?[+-]?{_SIZE} ?(?:\+?-|\+) ?(?:{_SIZE})?{_UNIT}(?(1)\))"

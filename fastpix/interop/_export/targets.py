@@ -39,7 +39,8 @@ _LEAF_7 = {"bmi": 3, "avx2": 5, "bmi2": 8}
 _LEAF_7_AVX512 = {"avx512f": 16, "avx512dq": 17, "avx512cd": 28, "avx512bw": 30, "avx512vl": 31}
 _EXTENDED = {"sahf": 0, "lzcnt": 5}
 _HAS_XGETBV = 1 << 27
-_AVX_REGISTERS, _AVX512_REGISTERS = 0x06, 0xE6
+_AVX_REGISTERS = 0x06
+_AVX512_REGISTERS = 0xE6
 
 
 def _level(name: str, description: str, lanes: int, leaf_7: dict[str, int], registers: int) -> Processor:

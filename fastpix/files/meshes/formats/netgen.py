@@ -62,7 +62,7 @@ def _edge_names(descriptors: str) -> groups.Names:
 
 
 def _untag_nameless_edges(contents: Contents) -> None:
-    """Netgen numbers every edge of the drawing. Leaving out nameless ones is worth no warning."""
+    """Netgen numbers every edge of the drawing. Nameless ones are left out without a warning."""
     named = [tag for dim, tag in contents.names if dim == 1]
     for block in contents.blocks:
         if block.dim == 1:
