@@ -177,9 +177,9 @@ class _ElementCursor:
     def _dense(self, shape: list[int], parts: int) -> None:
         count = math.prod(shape)
         for _ in range(parts):
-            held = len(self.numbers(_NUMBERS))
-            if held != count:
-                raise ValueError(f"an array declares the shape {tuple(shape)} but holds {held:,} numbers")
+            present = len(self.numbers(_NUMBERS))
+            if present != count:
+                raise ValueError(f"an array declares the shape {tuple(shape)} but holds {present:,} numbers")
         if parts == 2:  # SciPy joins them in a new array
             self.budget.reserve(16 * count)
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from fastpix._base import checks
 from fastpix._base.types import Floats, Ints, lazy
 from fastpix.geometry import (
+    electrode_names,
     images,
     measures,
     merging,
@@ -110,8 +111,8 @@ class Mesh:
 
         To have both kinds, give each point electrode an empty boundary of its name.
         """
-        patches = selection.electrodes(self.boundaries, "boundaries")
-        return patches or selection.electrodes(self.named_points, "points")
+        patches = electrode_names.electrodes(self.boundaries, "boundaries")
+        return patches or electrode_names.electrodes(self.named_points, "points")
 
     @lazy
     def centroids(self) -> Floats:
@@ -216,8 +217,8 @@ class Mesh:
         overlap raise ValueError, and one that moves by more than a cell gives a warning.
         """
         placed = placement.electrodes(self, self._outline, where, width)
-        boundaries = selection.without_electrodes(self.boundaries)
-        named_points = selection.without_electrodes(self.named_points)
+        boundaries = electrode_names.without_electrodes(self.boundaries)
+        named_points = electrode_names.without_electrodes(self.named_points)
         if width is None:
             return self._with(boundaries=boundaries, named_points=named_points | placed)
         return self._with(boundaries=boundaries | placed, named_points=named_points)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastpix._base.types import Floats, Ints
-from fastpix.geometry import selection, topology
+from fastpix.geometry import electrode_names, topology
 
 # A simplex's nodes are its corners, then its edges' midpoints. Each child keeps its parent's orientation.
 _SEGMENT = [[0, 2], [2, 1]]
@@ -42,7 +42,7 @@ def halve(
     grown = {
         name: np.append(own, first + np.flatnonzero(np.isin(ends, own).all(axis=1)))
         for name, own in named.items()
-        if len(own) > 1 and selection.ELECTRODE.fullmatch(name)
+        if len(own) > 1 and electrode_names.ELECTRODE.fullmatch(name)
     }
     return points, children.reshape(-1, cells.shape[1]), halved, named | grown
 

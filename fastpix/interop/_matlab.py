@@ -46,13 +46,13 @@ def from_matlab(
 def _find(variables: dict[str, Any]) -> dict[str, Any]:
     """What holds B_all_1, B and y: the file's own variables, or else the one struct that has them."""
     places = _places(variables)
-    missing = {place: [name for name in _NAMES if name not in held] for place, held in places.items()}
+    missing = {place: [name for name in _NAMES if name not in saved] for place, saved in places.items()}
     best = min(missing, key=lambda place: len(missing[place]))
     if missing[best]:
         subject = f"the struct {best!r}" if best else "it"
-        held = ", ".join(map(repr, list(places[best])[:20])) or "nothing"
+        contents = ", ".join(map(repr, list(places[best])[:20])) or "nothing"
         raise ValueError(
-            f"{subject} holds {held}, but no {' or '.join(missing[best])}: "
+            f"{subject} holds {contents}, but no {' or '.join(missing[best])}: "
             "save B_all_1 (the matrix for sigma = 1), B (a cell array of pixel matrices) and y (the loads)"
         )
     complete = [place for place in places if not missing[place]]
@@ -67,21 +67,21 @@ def _places(variables: dict[str, Any]) -> dict[str, dict[str, Any]]:
     for name, value in variables.items():
         if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
             places[name] = {field: value[field].flat[0] for field in value.dtype.names}
-    return {place: {"y": held["Y"], **held} if "Y" in held else held for place, held in places.items()}
+    return {place: {"y": saved["Y"], **saved} if "Y" in saved else saved for place, saved in places.items()}
 
 
-def _matrices(held: dict[str, Any]) -> _SavedMatrices:
-    ones = _matrix(held["B_all_1"], "B_all_1")
+def _matrices(saved: dict[str, Any]) -> _SavedMatrices:
+    ones = _matrix(saved["B_all_1"], "B_all_1")
     N = ones.shape[0]
     if ones.shape[1] != N or not N:
         raise ValueError(f"B_all_1 is {_size(ones)}, but it must be a square matrix")
-    terms = [_matrix(page, _term_name(i)) for i, page in enumerate(_pages(held["B"]))]
+    terms = [_matrix(page, _term_name(i)) for i, page in enumerate(_pages(saved["B"]))]
     if not terms:
         raise ValueError("B is empty: it must hold one matrix a pixel")
     for i, term in enumerate(terms):
         if term.shape != ones.shape:
             raise ValueError(f"{_term_name(i)} is {_size(term)}, but it must be {_size(ones)}, like B_all_1")
-    return _SavedMatrices(ones, terms, _all_loads(held["y"], N))
+    return _SavedMatrices(ones, terms, _all_loads(saved["y"], N))
 
 
 def _pages(B: Any) -> list[Any]:

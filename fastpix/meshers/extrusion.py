@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastpix._base import checks, limits
 from fastpix._base.types import Floats, Ints
-from fastpix.geometry import selection, sizes
+from fastpix.geometry import electrode_names, sizes
 from fastpix.geometry.mesh import Mesh
 
 _SAME = 1e-3  # of a layer's thickness: levels that are closer are one
@@ -82,12 +82,12 @@ def _full_height(mesh: Mesh, L: int, with_electrodes: bool) -> tuple[dict[str, I
             raise ValueError(
                 f"the boundary {name!r} would become {_RENAMED[name]!r}, which exists: rename one"
             )
-        if with_electrodes or not selection.ELECTRODE.fullmatch(name):
+        if with_electrodes or not electrode_names.ELECTRODE.fullmatch(name):
             boundaries[_RENAMED.get(name, name)] = _prisms(facets, P, 0, L)
     boundaries |= {"bottom": mesh.cells, "top": mesh.cells + P * L}
     named_points = {}
     for name, points in mesh.named_points.items():
-        if with_electrodes or not selection.ELECTRODE.fullmatch(name):
+        if with_electrodes or not electrode_names.ELECTRODE.fullmatch(name):
             named_points[name] = (P * np.arange(L + 1)[:, None] + points).ravel()
     return boundaries, named_points
 

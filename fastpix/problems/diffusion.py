@@ -18,7 +18,7 @@ from fastpix.assembly.space import Space
 from fastpix.assembly.vectors import Vectors
 from fastpix.geometry.mesh import Mesh
 from fastpix.model.model import Model
-from fastpix.problems import anchors, domain
+from fastpix.problems import anchors, coefficients, domain
 from fastpix.problems.dirichlet import Constrained, at_zero, lifted, total
 
 
@@ -244,15 +244,15 @@ def _known(space: Space, term: _Mass, values: Floats, threads: int) -> Buffers:
 
 
 def _coefficients(value: Any, name: str, count: int = 1, each: str = "") -> Numbers:
-    """Like `domain.coefficients`, with any imaginary parts."""
+    """Like `coefficients.not_negative`, with any imaginary parts."""
     array = checks.finite(value, name, real=False)
     if not np.iscomplexobj(array):
-        return domain.coefficients(array, name, count, each)
-    return domain.coefficients(array.real, f"the real part of {name}", count, each) + 1j * array.imag
+        return coefficients.not_negative(array, name, count, each)
+    return coefficients.not_negative(array.real, f"the real part of {name}", count, each) + 1j * array.imag
 
 
 def _value(value: Any, name: str) -> complex:
-    return np.nan if domain.is_unknown(value, name) else _coefficients(value, name)[0]
+    return np.nan if coefficients.is_unknown(value, name) else _coefficients(value, name)[0]
 
 
 def _absorption(space: Space, given: Any) -> _Mass | None:
@@ -260,7 +260,7 @@ def _absorption(space: Space, given: Any) -> _Mass | None:
     if given is None:
         return None
     if not isinstance(given, Mapping):
-        if domain.is_unknown(given, "absorption"):
+        if coefficients.is_unknown(given, "absorption"):
             return _Mass(space.cells, mesh.pixels, np.full(mesh.n_pixels, np.nan))
         return _Mass(space.cells, mesh.pixels, _coefficients(given, "absorption", mesh.n_pixels, "pixels"))
     for name in given:

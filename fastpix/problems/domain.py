@@ -1,4 +1,4 @@
-"""What the problems share: named boundaries, messages about the mesh, and checks of coefficients."""
+"""What every problem needs to know about its mesh, and how messages describe it."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastpix._base import checks
-from fastpix._base.types import Floats, Ints
+from fastpix._base.types import Ints
 from fastpix.assembly.seams import seams
 from fastpix.geometry.mesh import Mesh
 
@@ -66,21 +66,3 @@ def conductance(mesh: Mesh) -> float:
         return 1.0
     outline = mesh.points[mesh._outer_facets.ravel()]
     return float(np.linalg.norm(np.ptp(outline, axis=0)))
-
-
-def is_unknown(value: Any, name: str) -> bool:
-    """Whether a coefficient is given as "unknown". Any other text is an error."""
-    if isinstance(value, str) and value != "unknown":
-        raise ValueError(f"{name} must be a number or 'unknown', got {value!r}")
-    return isinstance(value, str)
-
-
-def coefficients(value: Any, name: str, count: int = 1, each: str = "") -> Floats:
-    """`count` numbers that are not negative, from one number or, if `each` says of what, one for each."""
-    array = checks.finite(value, name)
-    if array.ndim and not (each and array.shape == (count,)):
-        other = f" or one for each of the {count} {each}" if each else ""
-        raise ValueError(f"{name} must be one number{other}, got shape {array.shape}")
-    if (array < 0).any():
-        raise ValueError(f"{checks.entry(name, array, int(array.argmin()))}: it must not be negative")
-    return np.broadcast_to(array, count)

@@ -33,7 +33,7 @@ from fastpix.assembly.space import Space
 from fastpix.geometry import topology
 from fastpix.geometry.mesh import Mesh
 from fastpix.model.model import Model
-from fastpix.problems import domain, patterns
+from fastpix.problems import coefficients, domain, patterns
 from fastpix.problems.electrodes import Electrodes, resolve
 
 
@@ -98,7 +98,7 @@ def _data(space: Space, placed: Electrodes, z: Any, mixes: Any, tensor: Any, thr
     n = mesh.n_pixels
     K = len(placed.names)
     patches = len(placed.patches)
-    sought = domain.is_unknown(z, "z")
+    sought = coefficients.is_unknown(z, "z")
     if sought and not patches:
         raise ValueError("z is 'unknown', but point electrodes have no contact impedance: leave z out")
     admittance = np.ones(patches) if sought else _admittances(z, placed)

@@ -11,7 +11,7 @@ from fastpix._base.types import Floats, Ints
 from fastpix.assembly.functionals import Point
 from fastpix.assembly.locate import locate
 from fastpix.assembly.space import Space
-from fastpix.geometry import selection
+from fastpix.geometry import electrode_names
 from fastpix.geometry.mesh import Mesh
 from fastpix.problems import domain
 
@@ -174,7 +174,7 @@ def _too_few(mesh: Mesh, items: list[Any], source: str) -> ValueError:
 def _own(mesh: Mesh) -> tuple[str, ...]:
     """`mesh.electrodes`, with a warning if that passes over a point that looks like one more."""
     own = mesh.electrodes
-    matches = {name: selection.ELECTRODE.fullmatch(name) for name in (*own, *mesh.named_points)}
+    matches = {name: electrode_names.ELECTRODE.fullmatch(name) for name in (*own, *mesh.named_points)}
     numbers = {name: int(match[1]) for name, match in matches.items() if match}
     counted = {numbers[name] for name in own}
     left = [name for name, number in numbers.items() if number not in counted]

@@ -9,8 +9,8 @@ from fastpix._base import checks
 from fastpix._base.types import Floats, Ints
 from fastpix.files.meshes import groups, shapes
 from fastpix.files.meshes.groups import Block, Names
+from fastpix.geometry.electrode_names import ELECTRODE
 from fastpix.geometry.mesh import Mesh
-from fastpix.geometry.selection import ELECTRODE
 from fastpix.geometry.topology import FacetTable
 
 _SINGLE = 2e-6  # a few roundings in single precision

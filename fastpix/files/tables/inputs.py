@@ -105,10 +105,12 @@ def _from_npy(file: Path) -> np.ndarray:
     if dtype.kind not in "iufc":
         raise ValueError(f"{file} holds values of type {dtype.name}, but σ must be numbers")
     declared = math.prod(shape) * dtype.itemsize
-    held = file.stat().st_size - offset
-    if declared != held or not all(0 <= length < 2**48 for length in shape):
-        fault = "it is truncated or damaged" if held <= declared else "it is damaged or holds several arrays"
-        raise ValueError(f"{file} declares the shape {shape} but has {held:,} bytes of data: {fault}")
+    present = file.stat().st_size - offset
+    if declared != present or not all(0 <= length < 2**48 for length in shape):
+        fault = (
+            "it is truncated or damaged" if present <= declared else "it is damaged or holds several arrays"
+        )
+        raise ValueError(f"{file} declares the shape {shape} but has {present:,} bytes of data: {fault}")
     if not declared:
         return np.empty(shape, dtype)
     return np.memmap(file, dtype, mode="r", offset=offset, shape=shape, order="F" if fortran else "C")

@@ -204,9 +204,9 @@ def nodes_4(numbers: Numbers, version: float) -> Nodes:
             tags.append(numbers.sizes(head.size))
             points.append(numbers.reals(head.size * width).reshape(head.size, width)[:, :3])
     numbers.finish()
-    held = sum(map(len, tags))
-    if held != total:
-        raise numbers.damaged(f"declares {total:,} nodes but holds {held:,}")
+    present = sum(map(len, tags))
+    if present != total:
+        raise numbers.damaged(f"declares {total:,} nodes but holds {present:,}")
     return Nodes(np.concatenate(tags), np.concatenate(points))
 
 
@@ -215,7 +215,7 @@ def elements_4(numbers: Numbers, physical: PhysicalTags, version: float) -> list
     n_blocks, total = _section_head(numbers, version)
     take = numbers.integers if version == 4.0 else numbers.sizes
     elements = []
-    held = 0
+    present = 0
     memory = 0
     for _ in range(n_blocks):
         head = _block_head(numbers, version)
@@ -224,7 +224,7 @@ def elements_4(numbers: Numbers, physical: PhysicalTags, version: float) -> list
         if physical and (head.dim, head.entity) not in physical:
             raise numbers.damaged(f"refers to entity {head.entity} of dimension {head.dim}, which is missing")
         tags = physical.get((head.dim, head.entity)) or [0]
-        held += head.size
+        present += head.size
         memory += len(tags) * (500 + 32 * rows.size)
         if len(tags) > 1:
             limits.require_memory(memory, "reading the physical groups", "use fewer that overlap")
@@ -232,6 +232,6 @@ def elements_4(numbers: Numbers, physical: PhysicalTags, version: float) -> list
             block = Block(shape, rows[:, 1:], np.full(head.size, tag))
             elements.append(Elements(block, entities=np.full(head.size, head.entity)))
     numbers.finish()
-    if held != total:
-        raise numbers.damaged(f"declares {total:,} elements but holds {held:,}")
+    if present != total:
+        raise numbers.damaged(f"declares {total:,} elements but holds {present:,}")
     return elements

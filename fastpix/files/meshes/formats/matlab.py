@@ -121,9 +121,9 @@ def _models(places: dict[str, Struct], points: str | None, cells: str | None) ->
     if not models:
         wanted = ", ".join(f"{first} with {second}" for first, second in pairs)
         outermost = next(iter(places.values()))
-        held = [f"{name} ({'x'.join(map(str, np.shape(value)))})" for name, value in outermost.items()]
+        contents = [f"{name} ({'x'.join(map(str, np.shape(value)))})" for name, value in outermost.items()]
         raise ValueError(
-            f"it has no EIDORS model and no arrays {wanted}, but {', '.join(held[:30]) or 'nothing'}: "
+            f"it has no EIDORS model and no arrays {wanted}, but {', '.join(contents[:30]) or 'nothing'}: "
             "name the two arrays with points= and cells="
         )
     return models
