@@ -133,7 +133,8 @@ def enclosure(model: fp.Model, plane: Floats) -> Enclosure:
     """`plane` (k,) are the values that each of the two pixels takes."""
     is_unknown = np.isin(range(model.n), UNKNOWN)
     within = (np.where(is_unknown, plane[0], 1.0), np.where(is_unknown, plane[-1], 1.0))
-    two = model.reduce(1e-7, within).restrict(np.ones(model.n), UNKNOWN)  # it is evaluated 800 times
+    reduced = model.reduce(1e-7, within, progress=False)  # it is evaluated 800 times
+    two = reduced.restrict(np.ones(model.n), UNKNOWN)
     readings = two.select(PAIRS)
     data = readings.forward([TRUTH, TRUTH])
     boxes = fp.enclose(two, data, NOISE, (plane[0], plane[-1]), pairs=PAIRS, progress=False)

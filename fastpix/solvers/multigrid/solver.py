@@ -39,7 +39,7 @@ class Multigrid:
     """Conjugate gradients with a hierarchy for each σ.
 
     `direct` analyses the system for a direct solver. It is called only for a σ that multigrid cannot do.
-    `references` (N,) are those of `electrodes.py`, if any unknown counts from another.
+    `references` (N,) are those of `offsets.py`, if any unknown counts from another.
     """
 
     name = "multigrid"

@@ -79,6 +79,23 @@ def test_raw_appended_arrays_keep_their_names(path, packed):
     assert content(fp.read_mesh(path)) == content(mesh)
 
 
+@pytest.mark.parametrize("apart", [False, True])
+@pytest.mark.parametrize(("header_type", "word"), [("UInt32", "<I"), ("UInt64", "<Q")])
+def test_a_binary_header_may_be_encoded_apart(path, header_type, word, apart):
+    path.write_text(TEXT)
+    expected = content(fp.read_mesh(path))
+    root = ElementTree.fromstring(TEXT)
+    root.set("header_type", header_type)
+    for array in root.iter("DataArray"):
+        data = np.array(array.text.split(), array.get("type").lower()).tobytes()
+        header = struct.pack(word, len(data))
+        parts = [header, data] if apart else [header + data]
+        array.set("format", "binary")
+        array.text = "\n  " + "".join(base64.b64encode(part).decode() for part in parts) + "\n"
+    path.write_bytes(ElementTree.tostring(root))
+    assert content(fp.read_mesh(path)) == expected
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_physical_tags_become_groups(path, encoding):
     path.write_text(TEXT, encoding)

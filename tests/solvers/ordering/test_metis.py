@@ -48,7 +48,7 @@ GRAPHS = {
     "merged": grid(40, 3),
     "slightly merged": sparse.block_diag([grid(45), grid(15, 3)], format="csr"),
     "islands": scattered(400, 0.004, 0),
-    "cliques": without_loops(sparse.block_diag([np.ones((20, 20))] * 3)),
+    "cliques": without_loops(sparse.block_diag([sparse.csr_array(np.ones((20, 20)))] * 3)),
 }
 
 

@@ -1,6 +1,7 @@
 """VTK's unstructured grids in XML. meshio gets a copy that holds only the arrays that a mesh needs."""
 
 import base64
+import re
 from pathlib import Path
 from typing import Any, Literal
 from xml.etree import ElementTree
@@ -15,6 +16,9 @@ from fastpix.files.meshes.formats import vtk
 from fastpix.files.meshes.through_meshio import adapter, conversion, guards
 from fastpix.geometry.mesh import Mesh
 
+# The base64 of a header of four or eight bytes, with its padding
+_HEADER_ALONE = re.compile(r"\s*(?:[^=\s]{6}==|[^=\s]{11}=)")
+
 
 def read(file: Path) -> Mesh:
     """The file's cells, with the groups that `write_vtu` stored, or else those of its labels."""
@@ -23,6 +27,8 @@ def read(file: Path) -> Mesh:
     _check_sizes(root, file.stat().st_size)
     _put_in_line(root, appended)
     _drop_unused_arrays(root)
+    if not root.get("compressor"):
+        _encode_as_one(root)
     root.set("version", "1.0")  # later ones differ only in nodes that are no corners
 
     contents, field_data = adapter.load(_load, Path("mesh.vtu"), ElementTree.tostring(root))
@@ -130,6 +136,23 @@ def _in_base64(root: Element, chunk: bytes) -> bytes:
         order: Literal["big", "little"] = "big" if root.get("byte_order") == "BigEndian" else "little"
         header_size = word * (3 + int.from_bytes(chunk[:word], order))
     return base64.b64encode(chunk[:header_size]) + base64.b64encode(chunk[header_size:])
+
+
+def _encode_as_one(root: Element) -> None:
+    """Encode each array together with its header, where the file has encoded them apart.
+
+    meshio expects decoding to stop at the header's padding. Newer versions of Python read on.
+    """
+    for array in root.iterfind(".//*[@format='binary']"):
+        encoded = array.text or ""
+        header = _HEADER_ALONE.match(encoded)
+        if header is None:
+            continue
+        try:
+            content = base64.b64decode(header[0]) + base64.b64decode(encoded[header.end() :])
+        except ValueError:
+            raise ValueError("it is damaged, since a binary array is not base64: export it again") from None
+        array.text = base64.b64encode(content).decode("ascii")
 
 
 def _drop_unused_arrays(root: Element) -> None:
