@@ -45,14 +45,13 @@ def test_products_of_the_jacobian(results):
 
 LISTINGS = """
 import numpy as np, fastpix as fp
-from fastpix.evaluation.kernels import jacobian
+from fastpix.evaluation.kernels import large_terms, small_terms
 from fastpix.evaluation.scans import plane
-from fastpix.evaluation.kernels import small_terms
 from fastpix.solvers.tree import fronts
 model, s = fp.diffusion(fp.unit_square(3, h=1 / 30)), np.linspace(1, 2, 300)
 model.jacobian(np.ones(9)), model.forward(np.ones((64, 9))), model.scan(np.ones(9), {3: s, 5: s})
 fp.diffusion(fp.rectangle(8, 8), [fp.Integral()]).jacobian(np.ones(128))
-kernels = fronts.factor, fronts.backward_solve, jacobian.fill_terms, small_terms.fill_small, plane._fill
+kernels = fronts.factor, fronts.backward_solve, large_terms.fill_terms, small_terms.fill_small, plane._fill
 for name, kernel in zip(["factor", "solve", "J", "J of cells", "scan"], kernels):
     for signature, listing in kernel.inspect_asm().items():
         print("KERNEL", name + " in lanes" * (str(signature[-1]) == "bool"), listing, sep="\\n")

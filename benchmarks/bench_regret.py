@@ -17,7 +17,7 @@ GRIDS = {
 @pytest.mark.parametrize("grid", GRIDS)
 def test_regret(results, grid, capsys):
     with serial_openblas():
-        cases = list(GRIDS[grid]())
+        cases = regret.typical(GRIDS[grid])
     regrets = [case.regret() for case in cases]
     results.figure(f"regret, {grid}: mean of {len(cases)} cases", np.exp(np.mean(np.log(regrets))), "×")
     results.figure(f"regret, {grid}: worst (aim 1.1)", max(regrets), "×", most=1.3)

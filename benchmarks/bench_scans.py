@@ -116,7 +116,7 @@ def test_any_scan(results, name):
         axes = {pixel: np.geomspace(*WITHIN, length) for pixel, length in enumerate(lengths)}
         calls = [functools.partial(call, model, axes=axes) for call in (fp.Model.scan, as_batch)]
         agree(*(call(np.ones(model.n)) for call in calls))
-        scan, batch = np.median(in_turn(calls, draws(model.n, within=WITHIN), seconds=0.15), axis=1)
+        scan, batch = np.median(in_turn(calls, draws(model.n, within=WITHIN), seconds=0.6), axis=1)
         ratios[lengths] = scan / batch
     worst = max(ratios, key=ratios.get)
     results.figure(

@@ -21,7 +21,7 @@ from fastpix.reduction.losses import forward, unrefined
 STRIDE = 30.0  # the factor by which one step of refinement tries to lower the gap
 _HARD = 12  # values of σ
 _REACH = 0.85  # how far they lie from the centre of the range toward its ends
-_SURVEY = 3.0  # seconds, by the cost model, for finding them in 3D
+_SURVEY = 4.0  # seconds, by the cost model, for finding them in 3D
 _DIRECTIONS = 4  # of the gap at each σ
 _BLIND = 1e3  # the gap in a direction in which the lower F vanishes, and the upper one does not
 

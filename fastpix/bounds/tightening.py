@@ -30,7 +30,7 @@ class _Test(NamedTuple):
 _THOROUGH = _Test(draws=2000, misses=2)
 _BRIEF = _Test(draws=500, misses=0)  # for slow models
 _LAST_MISSES = 0.005  # of the σ, where no pair passes
-_SLOW = 4e-3  # seconds for one σ, by the cost model
+_SLOW = 5e-3  # seconds for one σ, by the cost model
 _CHUNK = 125  # σ at a time
 _RANDOM = 16  # σ that the modes are built from beside the hard ones, at least
 _SOLUTIONS = 30  # at those σ, for each digit of the tolerance

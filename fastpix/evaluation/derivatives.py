@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastpix._base import costs, parallel
-from fastpix._base.simd.target import doubles, kind_of
+from fastpix._base.simd.target import WIDTH, doubles, kind_of
 from fastpix._base.types import Floats, Numbers, lazy
 from fastpix.affine.data import ModelData
 from fastpix.affine.readout import Inner
@@ -131,7 +131,7 @@ class Evaluation:
         """trace(XᵀBᵢZ) for each term."""
         terms = self.data.system.matrix.terms
         out = np.empty_like(self.sigma)
-        seconds = costs.CONTRACTION * len(terms.values) * X.shape[1]
+        seconds = 2 * costs.FLOP / WIDTH * len(terms.values) * X.shape[1]
         pieces = 4 * self.threads if self.threads > 1 and seconds > costs.THREADED else 1
         step = -(-len(out) // pieces)
 

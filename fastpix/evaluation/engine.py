@@ -1,12 +1,14 @@
 """Runs a model's data on a solver, by the plan that `plan.choose` makes."""
 
+import functools
 import weakref
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from fastpix._base import parallel
+from fastpix._base.bound_kernel import BoundKernel
 from fastpix._base.progress import progress_bar
 from fastpix._base.simd.aliases import LANES, SCALAR, Kind
 from fastpix._base.simd.target import kind_of
@@ -19,7 +21,7 @@ from fastpix.evaluation.derivatives import Evaluation
 from fastpix.evaluation.kernels import status
 from fastpix.evaluation.kernels.jacobian import Jacobian
 from fastpix.evaluation.kernels.program import Call, Program, program
-from fastpix.evaluation.kernels.runner import Runner
+from fastpix.evaluation.kernels.runner import runner as new_runner
 from fastpix.evaluation.plan import Forced, Plan, Request
 from fastpix.evaluation.refinement import Refined
 from fastpix.evaluation.rounding import Rounding
@@ -82,11 +84,11 @@ class Engine:
         self.threads = parallel.resolve(options.threads)
         self.n = data.n
         self.size = data.size
-        self.tiny_grids: dict[tuple[int, int], bool] = {}  # the answers of `scans.route.is_tiny`
+        self.scan_routes: dict[tuple, Any] = {}  # what `scans.route.choose` has chosen, by the grid's shape
         self._forced = forced
         self._jacobians: dict[Kind, Jacobian] = {}
-        self._runners: dict[tuple[Call, Kind], Runner] = {}
-        self._short_calls: dict[tuple[Call, int], Runner | None] = {}
+        self._runners: dict[tuple[Call, Kind], BoundKernel] = {}
+        self._short_calls: dict[tuple[Call, int], Callable[..., int] | None] = {}
 
     def __reduce__(self) -> tuple[type, tuple]:
         return Engine, (self.data, self.options)
@@ -112,26 +114,22 @@ class Engine:
         vars(other)["solver"] = self.solver
         return other
 
-    def checked(self, value: Any) -> Numbers:
-        """A caller's one σ, followed by the weights of the constant terms. It raises and warns as F would."""
-        sigma = self.data.extended(shaped(value, self.n, batch=False, real=False))
-        if sigma.dtype.kind == "c" or not self.rounding.is_plain(sigma[None, : self.n]):
-            self.rounding.check(sigma[: self.n])
-        return sigma
+    def checked(self, value: Any, unused: Sequence[Ints] = ()) -> Numbers:
+        """A caller's one σ, followed by the weights of the constant terms. It raises and warns as F would.
 
-    def checked_fixed(self, value: Any, groups: Sequence[Ints]) -> Numbers:
-        """`checked` for a σ whose entries in `groups` are not used, since they get other values later.
-
-        Those entries are moved into the range of a reduced model, so that they cause no warning.
+        The groups of entries `unused` get other values later. They are moved into the range of a reduced
+        model, so that they cause no warning.
         """
+        extended = self.data.extended(shaped(value, self.n, batch=False, real=False))
+        sigma = extended[: self.n]
+        if sigma.dtype.kind != "c" and self.rounding.is_plain(sigma[None]):
+            return extended
         within = self.data.within
-        if within is None or not groups:
-            return self.checked(value)
-        sigma = self.data.extended(shaped(value, self.n, batch=False, real=False))[: self.n]
-        unused = np.concatenate(groups)
-        if in_range(sigma).all():
-            sigma[unused] = np.clip(sigma[unused].real, within.low[unused], within.high[unused])
-        return self.checked(sigma)
+        if within is not None and len(unused) and in_range(sigma).all():
+            moved = np.concatenate(unused)
+            sigma[moved] = np.clip(sigma[moved].real, within.low[moved], within.high[moved])
+        self.rounding.check(sigma)
+        return extended
 
     def jacobian(self, kind: Kind) -> Jacobian:
         """The set-up of the Jacobian. Lanes share that of one real σ."""
@@ -187,7 +185,7 @@ class Engine:
         return 0 < len(out) <= SHORT and out.dtype.kind == "f"
 
     def run_short(self, call: Call, sigmas: np.ndarray, *arrays: np.ndarray) -> bool:
-        """Try rows that are not yet screened as one call of an entry point, with no other work.
+        """Try rows that are not yet screened as one call of an entry point a thread, with no other work.
 
         All arrays are C-ordered float64. If this returns False, `evaluate` must do the call: it is too long,
         or there may be something to raise, refine or warn of.
@@ -198,12 +196,16 @@ class Engine:
         result = runner(sigmas, *arrays)
         return result == status.OK or (result == status.INACCURATE and self.rounding.is_harmless(sigmas))
 
-    def _short_call(self, call: Call, count: int) -> Runner | None:
-        """The runner for `count` real rows, if their plan is one call of it."""
+    def _short_call(self, call: Call, count: int) -> Callable[..., int] | None:
+        """What computes `count` real rows, if their plan is one call of an entry point for each thread."""
         if (call, count) not in self._short_calls:
             plan = self.plan(call, count, self.threads)
-            in_one_call = plan.compiled and plan.rows >= count
-            self._short_calls[call, count] = self.runner(call, plan) if in_one_call else None
+            runner: Callable[..., int] | None = None
+            if plan.compiled and plan.rows >= count:
+                runner = self.runner(call, plan)
+            elif plan.compiled and plan.rows * plan.workers >= count:
+                runner = functools.partial(tasks.side_by_side, self.runner(call, plan), plan)
+            self._short_calls[call, count] = runner
         return self._short_calls[call, count]
 
     def evaluate(
@@ -264,10 +266,10 @@ class Engine:
         part = array if array.shape == self.data.shape else array[rows]
         return np.array(part, dtype, order="C").reshape(-1, self.size)
 
-    def runner(self, call: Call, plan: Plan) -> Runner:
+    def runner(self, call: Call, plan: Plan) -> BoundKernel:
         """The entry point of a compiled plan."""
         if (call, plan.kind) not in self._runners:
-            runner = Runner(call, self.program([call], plan.kind), plan.kind)
+            runner = new_runner(call, self.program([call], plan.kind), plan.kind)
             self._runners.setdefault((call, plan.kind), runner)
         return self._runners[call, plan.kind]
 

@@ -92,7 +92,7 @@ class Request(NamedTuple):
 def choose(request: Request, data: ModelData, solver: Solver, forced: Route | None = None) -> Plan:
     """The plan for a call."""
     in_lanes = _takes_lanes(request, data, solver) if forced is None else forced is Route.LANES
-    seconds = _row_seconds(request, solver, in_lanes=in_lanes)
+    seconds = row_seconds(request, solver, in_lanes=in_lanes)
     workers = _workers(request, data, solver, seconds)
     if in_lanes and request.call != "jacobian":  # only J has work that a short vector spares
         workers = min(workers, -(-request.rows // WIDTH))
@@ -158,11 +158,12 @@ def _is_long(request: Request, tree: Tree) -> bool:
     return request.call not in F_ALONE or len(tree.split(request.threads, request.kind).phases) > 1
 
 
-def _row_seconds(request: Request, solver: Solver, *, in_lanes: bool) -> float:
+def row_seconds(request: Request, solver: Solver, *, in_lanes: bool) -> float:
+    """The estimated time of one row on one thread."""
     passes = 2 if request.call in ("vjp", "misfit") else 1
     slowdown = 1 if request.kind is SCALAR else costs.COMPLEX
-    share = costs.LANE_SHARE if in_lanes else 1.0
-    return passes * slowdown * share * solver.seconds + request.products_seconds
+    factorisation = solver.lane_seconds if in_lanes and isinstance(solver, Tree) else solver.seconds
+    return passes * slowdown * factorisation + request.products_seconds
 
 
 def solution_bytes(call: Call, data: ModelData) -> float:
@@ -191,7 +192,7 @@ def _workers(request: Request, data: ModelData, solver: Solver, seconds: float) 
 def _task_rows(request: Request, data: ModelData, seconds: float, workers: int) -> int:
     tasks = 1
     if workers > 1:
-        worthwhile = int(request.rows * seconds / costs.SHORTEST_TASK)
+        worthwhile = int(request.rows * seconds / costs.THREADED)
         tasks = max(workers, min(_TASKS_A_THREAD * workers, worthwhile))
     even_share = -(-request.rows // tasks)
     interruptible = int(costs.TASK / seconds)

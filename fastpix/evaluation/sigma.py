@@ -8,7 +8,9 @@ import numpy as np
 from fastpix._base import checks
 from fastpix._base.types import Floats, Ints, Numbers
 from fastpix.affine.data import ModelData
-from fastpix.evaluation.screening import GREATEST, LEAST, in_range
+from fastpix.evaluation.screening import GREATEST, LEAST, in_range, screen
+
+_ONE_VALUE = np.ones((3, 2))  # a table with which `screen` checks the range of single values
 
 
 def allow_complex(data: ModelData) -> None:
@@ -89,6 +91,10 @@ def groups(keys: Iterable[Any], n: int) -> list[Ints]:
 
 def values(value: Any, key: Any, ndim: int) -> Numbers:
     """The checked values that `key` is given: one number (ndim = 0) or a list of them (ndim = 1)."""
+    if ndim == 1 and _is_short_real_list(value):  # the usual case, without the microseconds of conversion
+        copy = value.copy()
+        if screen(copy.reshape(-1, 1), _ONE_VALUE)[0] < 0:
+            return copy
     name = f"the value of pixel {key}" if ndim == 0 else f"the values of pixel {key}"
     array = checks.numbers(value, name, real=False)
     dtype = np.dtype(complex if array.dtype.kind == "c" else float)
@@ -99,6 +105,10 @@ def values(value: Any, key: Any, ndim: int) -> Numbers:
         raise ValueError(f"{name} must be {wanted}, got shape {array.shape}")
     _require_in_range(array, name)
     return array
+
+
+def _is_short_real_list(value: Any) -> bool:
+    return type(value) is np.ndarray and value.ndim == 1 and value.dtype == np.float64 and len(value) < 2**16
 
 
 def changed(data: ModelData, sigma: Numbers, changes: Mapping[Any, Any]) -> tuple[Numbers, list[int]]:

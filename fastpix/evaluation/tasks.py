@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fastpix._base import parallel
 from fastpix._base.types import Numbers
 from fastpix.affine.data import ModelData
 from fastpix.evaluation.derivatives import Evaluation
@@ -44,6 +45,19 @@ class Task(NamedTuple):
 def compute(engine: TaskEngine, task: Task) -> int | None:
     """Write the task's results. Returns the first row that could not be factored, if any."""
     return _by_entry_point(engine, task) if task.plan.compiled else _by_factors(engine, task)
+
+
+def side_by_side(runner: Callable[..., int], plan: Plan, *arrays: np.ndarray) -> int:
+    """Call an entry point once on each thread, for its share of the rows. Returns the worst status."""
+    count = len(arrays[0])
+    statuses = []
+
+    def call(first: int) -> None:
+        rows = slice(first, first + plan.rows)
+        statuses.append(runner(*[array[rows] if len(array) == count else array for array in arrays]))
+
+    parallel.each(call, range(0, count, plan.rows), plan.workers)
+    return min(statuses) if min(statuses) < 0 else max(statuses)
 
 
 def _by_factors(engine: TaskEngine, task: Task) -> int | None:

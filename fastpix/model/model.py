@@ -225,15 +225,13 @@ class Model:
         A tuple of pixels is one shared parameter: `model.restrict(sigma, [(3, 5), 4])` has two.
         Raises as `forward` does, and ValueError for a pixel that does not exist or is named twice.
         """
-        from fastpix.evaluation.scans.scan import restriction
-
         if isinstance(pixels, Mapping):
             raise TypeError("restrict takes a list of pixels, not a dict: their values go to the new model")
         groups = sigmas.groups(pixels, self.n)
-        fixed = self._engine.checked_fixed(sigma, groups)
+        fixed = self._engine.checked(sigma, groups)
         if not groups:
             raise ValueError("pixels is empty: name at least one pixel")
-        return Model._of(restriction(self._engine, fixed, groups))
+        return Model._of(_scans().restriction(self._engine, fixed, groups))
 
     def scan(self, sigma: ArrayLike, axes: Mapping[Any, ArrayLike], *, progress: bool = False) -> Numbers:
         """F on a grid of some pixels' values, with the other pixels fixed at σ (n,).
@@ -245,9 +243,7 @@ class Model:
 
         Raises as `restrict` does, and MemoryError if the grid cannot fit.
         """
-        from fastpix.evaluation.scans.scan import scan
-
-        return scan(self._engine, sigma, axes, progress)
+        return _scans().scan(self._engine, sigma, axes, progress)
 
     def reduce(self, tol: float, within: tuple[ArrayLike, ArrayLike], *, progress: bool = True) -> Model:
         """A far smaller model whose F is within the relative `tol` of this one for σ in `within`.
@@ -300,6 +296,14 @@ class Model:
         """Write the model to one .npz file, which `load` reads. It appears whole, or OSError is raised."""
         with atomic.replacing(path) as draft, draft.open("wb") as stream:
             models.write(stream, self._engine.data, self._engine.options.solver)
+
+
+@functools.cache
+def _scans() -> Any:
+    """The module of scans, loaded when needed. An import statement would show in a short scan's time."""
+    from fastpix.evaluation.scans import scan
+
+    return scan
 
 
 def load(path: PathLike, *, solver: str | None = None, threads: int | None = None) -> Model:

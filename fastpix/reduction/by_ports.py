@@ -24,7 +24,7 @@ _T = TypeVar("_T")
 _BUILT_FROM = 70  # random σ whose solutions give the modes
 _BUILT_CORNERS = 30  # random corners beside those
 _CHECKED_ON = 200  # other random σ
-_QUICK = 1e-3  # seconds for one σ, by the cost model: a model that is quicker is searched more thoroughly
+_QUICK = 1.3e-3  # seconds for one σ, by the cost model: a model that is quicker is searched more thoroughly
 _STARTS = (3, 8)  # of an ascent, for slow and quick models: from the worst corners, and as many from random σ
 _CHUNK = 16  # σ in the first check of a model, which most of the bad ones fail
 

@@ -12,6 +12,7 @@ The first row is decided before condensation, by `affine/solver_choice.py`.
 import functools
 
 from fastpix._base import checks, costs, limits
+from fastpix._base.simd.target import WIDTH
 from fastpix._base.types import Ints
 from fastpix.solvers.multigrid import forecast
 from fastpix.solvers.multigrid.solver import Multigrid
@@ -80,7 +81,7 @@ def may_choose_pardiso(system: LinearSystem) -> bool:
     """Whether "auto" might: not if even a dense factor is too quick to repay it. This needs no analysis."""
     N = float(system.matrix.size)
     p = system.shape[0]
-    return costs.DENSE_FLOP * N * (N * N / 3 + p * (N + p)) >= costs.PARDISO_START
+    return costs.FLOP / WIDTH * N * (N * N / 3 + p * (N + p)) >= costs.PARDISO_START
 
 
 def _needs_pardiso(tree: Tree, threads: int) -> bool:
@@ -90,7 +91,7 @@ def _needs_pardiso(tree: Tree, threads: int) -> bool:
     if not tree.indexable or 2 * tree.memory > limits.memory_limit():
         return True
     alone = pardiso.seconds(tree.flops, tree.schedule.factor_entries(), tree.system.shape[0])
-    theirs = alone / threads**costs.PARDISO_SCALING
+    theirs = alone / threads**costs.SCALING
     return theirs < tree.split(threads).seconds
 
 

@@ -158,12 +158,19 @@ def clear(p: Ptr, vectors: int) -> None:
 
 
 @helper
+def copy_row(to: Ptr, source: Ptr, length: int) -> None:
+    """Copy one row of a block, which has at least one vector."""
+    store(to, 0, load(source, 0))
+    for j in range(1, length // WIDTH):
+        store(to, j * WIDTH, load(source, j * WIDTH))
+
+
+@helper
 def gather(to: Ptr, X: Rows, rows: Ptr, count: int) -> None:
     """Copy the rows of X that `rows` lists, one after the other."""
     x, ld = X
-    for j in range(ld // WIDTH):
-        for r in range(count):
-            store(to, r * ld + j * WIDTH, load(x, rows[r] * ld + j * WIDTH))
+    for r in range(count):
+        copy_row(to + r * ld, x + rows[r] * ld, ld)
 
 
 @brief

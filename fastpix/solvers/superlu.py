@@ -20,7 +20,7 @@ class SuperLU:
     def __init__(self, system: LinearSystem) -> None:
         self.system = system
         entries = len(system.matrix.pattern[1])
-        self.seconds = costs.SUPERLU_CALL + costs.SUPERLU_ENTRY * entries
+        self.seconds = costs.LIBRARY_CALL + costs.SUPERLU_ENTRY * entries
         self.memory = 300.0 * entries
 
     def factor(self, sigma: Numbers, threads: int = 1) -> "_Factor":

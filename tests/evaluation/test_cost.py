@@ -8,9 +8,9 @@ import saved_models
 from dense_reference import SOLVERS, square
 
 import fastpix as fp
+from fastpix._base.bound_kernel import BoundKernel
 from fastpix._base.simd.target import WIDTH
 from fastpix.evaluation.cost import CALLS
-from fastpix.evaluation.kernels.runner import Runner
 
 
 def plate(**options):
@@ -51,10 +51,16 @@ def test_a_dense_system_has_the_textbook_counts(solver):
 @pytest.mark.parametrize("rows", [1, 40])
 @pytest.mark.parametrize("solver", ["tree", "scipy"])
 def test_it_reports_what_really_runs(solver, rows, monkeypatch):
-    kinds, run = [], Runner.__call__
-    monkeypatch.setattr(
-        Runner, "__call__", lambda self, *arrays: kinds.append(self._kind) or run(self, *arrays)
-    )
+    kinds = []
+    run = BoundKernel.__call__
+
+    def watched(kernel, *arguments):
+        status = run(kernel, *arguments)
+        if status is not None:  # only an entry point has one
+            kinds.append(kernel._kind)
+        return status
+
+    monkeypatch.setattr(BoundKernel, "__call__", watched)
     model = square().model(solver=solver, threads=1)
     cost = model.cost("jacobian", rows)
     model.jacobian(np.ones((rows, 9)))

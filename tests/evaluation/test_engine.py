@@ -7,7 +7,7 @@ from dense_reference import INDEFINITE, LONG, SOLVERS, sample, square
 from reference import error
 
 import fastpix as fp
-from fastpix.evaluation.kernels.runner import Runner
+from fastpix._base.bound_kernel import BoundKernel
 
 
 def everything(model, batch):
@@ -34,10 +34,31 @@ def test_threads_change_nothing_and_a_repeat_gives_the_same_bits(solver):
 
 @pytest.mark.parametrize(("threads", "most"), [(1, 1), (2, 2)])
 def test_threads_limits_the_workers(threads, most, monkeypatch):
-    seen, run = set(), Runner.__call__
-    monkeypatch.setattr(Runner, "__call__", lambda *args: seen.add(threading.get_ident()) or run(*args))
+    seen, run = set(), BoundKernel.__call__
+    monkeypatch.setattr(BoundKernel, "__call__", lambda *args: seen.add(threading.get_ident()) or run(*args))
     square().model(threads=threads).forward(np.ones((50_000, 9)))
     assert len(seen) == most
+
+
+def test_a_short_call_on_two_threads_is_right_and_names_a_bad_row(monkeypatch):
+    monkeypatch.setattr("fastpix._base.costs.THREADED", 1e-9)
+    monkeypatch.setattr("fastpix.evaluation.plan._TASKS_A_THREAD", 1)
+    truth = square()
+    model = truth.model(threads=2)
+    rng = np.random.default_rng(0)
+    batch = sample(rng, (19, 9))
+    own_W = rng.normal(size=(19, *model.shape))
+    J = np.array([truth.jacobian(sigma) for sigma in batch])
+    with monkeypatch.context() as patch:
+        patch.delattr("fastpix.evaluation.engine.Engine.run")  # so no call can take the long way
+        assert error(model.forward(batch), [truth.value(sigma) for sigma in batch]) < 1e-12
+        assert error(model.jacobian(batch), J) < 1e-11
+        assert error(model.vjp(batch, own_W), np.einsum("kab,kabi->ki", own_W, J)) < 1e-11
+        assert error(model.vjp(batch, own_W[0]), np.einsum("ab,kabi->ki", own_W[0], J)) < 1e-11
+    assert model.cost("forward", 19).threads == 2
+    batch[17, 4] = -1
+    with pytest.raises(ValueError, match="row 17, pixel 4"):
+        model.forward(batch)
 
 
 def test_working_memory_does_not_grow_with_the_batch():

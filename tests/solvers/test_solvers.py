@@ -130,7 +130,7 @@ def test_threads_share_the_root_of_a_cube_and_no_front_of_a_small_plane():
 
 @pytest.mark.parametrize("weight", [1.0, 1 + 1j])
 def test_a_gradient_on_several_threads_has_the_same_bits(weight, monkeypatch):
-    monkeypatch.setattr(costs, "CONTRACTION", 1.0)
+    monkeypatch.setattr(costs, "THREADED", 0.0)
     mesh, rng = fp.rectangle(7, 5), np.random.default_rng(0)
     sigma, W = weight * rng.uniform(1, 2, 70), rng.normal(size=(2, 2))
     loads = [fp.Integral(), fp.Point([0.3, 0.4])]

@@ -44,7 +44,7 @@ class Dense:
 
     def scan(self, sigma, axes):
         def at(index):
-            changed = np.array(sigma, float)
+            changed = np.array(sigma, np.result_type(float, *map(np.asarray, axes.values())))
             for (key, values), i in zip(axes.items(), index, strict=True):
                 changed[np.array(key)] = values[i]
             return self.value(changed)

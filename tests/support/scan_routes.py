@@ -6,29 +6,25 @@ import numpy as np
 
 from fastpix._base import costs
 from fastpix.evaluation.scans import route
-from fastpix.evaluation.scans.route import ScanRoute
+from fastpix.evaluation.scans.route import ForcedScan, ScanRoute
 from fastpix.evaluation.scans.scan import checked_grid
 from fastpix.evaluation.scans.scanner import Scanner
 
-# The route, and whether the sparse solver restricts the model first
 WAYS = {
-    "batch": (ScanRoute.BATCH, None),
-    "restricted": (ScanRoute.RESTRICTED, None),
-    "line": (ScanRoute.LINE, True),
-    "plane": (ScanRoute.PLANE, False),
-    "chain": (ScanRoute.CHAIN, False),
-    "chain of thick links": (ScanRoute.CHAIN, False),
-    "chain without lanes": (ScanRoute.CHAIN, True),
+    "batch": ForcedScan(ScanRoute.BATCH),
+    "restricted": ForcedScan(ScanRoute.RESTRICTED),
+    "line": ForcedScan(ScanRoute.LINE, sparse=True),
+    "plane": ForcedScan(ScanRoute.PLANE, sparse=False),
+    "chain": ForcedScan(ScanRoute.CHAIN, sparse=False, lanes=True),
+    "chain of thick links": ForcedScan(ScanRoute.CHAIN, sparse=False, lanes=True),
+    "chain without lanes": ForcedScan(ScanRoute.CHAIN, sparse=True, lanes=False),
 }
 
 
 def force(way, patch):
-    patch.setattr(route, "FORCED", WAYS[way][0])
-    patch.setattr(route, "FORCED_SPARSE", WAYS[way][1])
+    patch.setattr(route, "FORCED", WAYS[way])
     if way == "chain of thick links":
         patch.setattr(costs, "THIN_PIVOTS", 3)
-    if way == "chain without lanes":
-        patch.setattr(costs, "CHAIN_LANE_BYTES", 0)
 
 
 def route_taken(model, axes):

@@ -4,17 +4,19 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numba import types
 from scipy import sparse
 
 from fastpix._base import costs, parallel
+from fastpix._base.bound_kernel import BoundKernel
 from fastpix._base.jit import kernel
-from fastpix._base.packing import space
+from fastpix._base.packing import Image, space
 from fastpix._base.simd.aliases import SCALAR, Kind
 from fastpix._base.simd.functions import inverse
 from fastpix._base.simd.pointer import ptr
-from fastpix._base.simd.target import doubles, padded
+from fastpix._base.simd.target import WIDTH, doubles, padded
 from fastpix._base.simd.vector import get, span, store
-from fastpix._base.types import Floats, Ints
+from fastpix._base.types import Floats, Ints, lazy
 from fastpix.affine.data import ModelData
 from fastpix.assembly.buffers import Buffers
 from fastpix.evaluation.kernels.large_terms import Cells, TermWork, fill_terms
@@ -94,10 +96,9 @@ class Jacobian:
         cells = len(products.load) if products.by_pairs else p * padded(q)
         sums = 0 if products.sums is None else products.sums.nnz
         distinct = min(len(products.load), p * (p + 1) // 2 if self.tables.cells.upper and p == q else p * q)
-        self.flops = 2.0 * (
-            q * len(terms.values) + distinct * len(terms.dofs) + sums * data.n
-        )  # without padding
-        self.seconds = costs.JACOBIAN_PRODUCT * w * w * (q * len(terms.values) + cells * len(terms.dofs))
+        self.flops = 2.0 * (q * len(terms.values) + distinct * len(terms.dofs) + sums * data.n)
+        padded_flops = 2.0 * w * w * (q * len(terms.values) + cells * len(terms.dofs))
+        self.seconds = costs.FLOP / WIDTH * padded_flops
         self.seconds += costs.ENTRY * w * (len(products.load) + sums) * data.n
 
     def _with_products(self, tables: JacobianTables, data: ModelData) -> JacobianTables:
@@ -135,19 +136,21 @@ class Jacobian:
             L = dense.minus_product(L, tables.load_mix, self.kind)
             M = L if tables.one_side else dense.minus_product(M, tables.sensor_mix, self.kind)
         n = len(tables.cells.full)
-        pieces = max(threads if self.seconds > costs.THREADED else 1, int(self.seconds / costs.JACOBIAN_TASK))
+        shared = threads if self.seconds > costs.THREADED else 1
+        pieces = max(shared, int(self.seconds / costs.TASK))
         step = padded(-(-n // pieces))
-
-        def fill_piece(first: int) -> None:
-            which = (first, min(n, first + step))
-            if self.products.small_terms:
-                fill_small(tables.small, which, L, M, tables.small_work.allocated(), out)
-            else:
-                fill_terms(tables.cells, which, L, M, tables.term_work.allocated(), out, self.kind)
-
-        parallel.each(fill_piece, range(0, n, step), threads)
+        fill = self._fill_products
+        parallel.each(
+            lambda first: fill((first, min(n, first + step)), L, M, out), range(0, n, step), threads
+        )
         if len(tables.inner.at):
             fill_inner(tables.inner, sigma, doubles(self.kind), out, self.kind)
+
+    @lazy
+    def _fill_products(self) -> BoundKernel:
+        block = types.float64[:, ::1]
+        arguments = (types.UniTuple(types.int64, 2), block, block, block)
+        return BoundKernel(fill_products, Image(self.tables), arguments, self.kind)
 
 
 def _inner_entries(data: ModelData) -> InnerEntries:
@@ -155,6 +158,17 @@ def _inner_entries(data: ModelData) -> InnerEntries:
     of_parameters = values.row < data.n
     term = values.row[of_parameters].astype(np.int64)
     return InnerEntries(values.col[of_parameters] * np.int64(data.n) + term, term, values.data[of_parameters])
+
+
+@kernel
+def fill_products(
+    tables: JacobianTables, which: tuple[int, int], L: Floats, M: Floats, out: Floats, kind: Kind
+) -> None:
+    """Write −LᵀBᵢM to the columns i of `out` in a range."""
+    if tables.small.columns:
+        fill_small(tables.small, which, L, M, tables.small_work, out)
+    else:
+        fill_terms(tables.cells, which, L, M, tables.term_work, out, kind)
 
 
 @kernel

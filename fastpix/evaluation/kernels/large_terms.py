@@ -8,23 +8,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from fastpix._base.jit import inlined, kernel
+from fastpix._base.jit import helper, inlined, kernel
 from fastpix._base.packing import space
 from fastpix._base.simd.aliases import SCALAR, Kind, Ptr, Rows
-from fastpix._base.simd.pointer import prefetch, ptr
+from fastpix._base.simd.pointer import address, prefetch, ptr
 from fastpix._base.simd.target import WIDTH, padded
 from fastpix._base.simd.vector import get, load, span, store, transpose, zero, zero_entry
 from fastpix._base.types import Floats, Ints
 from fastpix.assembly.algebra import bucket
 from fastpix.assembly.buffers import Buffers
 from fastpix.evaluation.kernels.gradient import is_full
-from fastpix.solvers import dense
 from fastpix.solvers.dense import OVERWRITE, WHOLE, block_space, gather, multiply
 from fastpix.solvers.system import SparseColumns
 
 _ROWS = 96  # rows of a sparse term that are multiplied at a time
 _AHEAD = 16  # rows of J that are fetched before their turn: they lie too far apart for the processor
-_BUFFER = 2**15  # doubles of finished products that wait to be transposed
+_BUFFER = 2**17  # doubles of finished products that wait to be transposed
 _NO_SUMS = SparseColumns(np.zeros(1, np.int64), np.zeros(0, np.int32), np.zeros(0))
 
 
@@ -32,15 +31,11 @@ class TermWork(NamedTuple):
     """The work space of one call of `fill_terms`."""
 
     left: Floats  # the term's rows of Λ
-    right: Floats  # BᵢM
-    minus_M: Floats  # the term's rows of −M
-    buffer: Floats  # a row of cells for each of several terms
+    right: Floats  # −BᵢM
+    own_M: Floats  # the term's rows of M, unless they are `left`
+    buffer: Floats  # a row of cells for each of several terms, with the sign of ΛᵀBᵢM
     turned: Floats  # one vector of the buffer's columns, transposed
     summands: Floats  # all of the buffer, transposed; without rows unless there are sums
-
-    def allocated(self) -> "TermWork":
-        """Arrays in place of the spaces."""
-        return TermWork(*(dense.block(*each.shape) for each in self))
 
 
 class Cells(NamedTuple):
@@ -95,7 +90,7 @@ class Cells(NamedTuple):
         return TermWork(
             left=block_space(height, p * w),
             right=block_space(height, q * w),
-            minus_M=block_space(height, q * w),
+            own_M=block_space(height, q * w),
             buffer=space(buffered, vectors * WIDTH),
             turned=block_space(WIDTH, buffered * w),
             summands=block_space(len(self.rows) if len(self.sums.rows) else 0, buffered * w),
@@ -109,23 +104,22 @@ def _find_full(terms: Buffers, full: np.ndarray) -> None:
 
 
 @inlined
-def _times_full(terms: Buffers, i: int, M: Floats, work: TermWork) -> None:
-    """work.right = BᵢM for a dense term, computed as −Bᵢ(−M)."""
+def _times_full(terms: Buffers, i: int, L: Floats, M: Floats, work: TermWork) -> None:
+    """work.right = −BᵢM for a dense term, whose rows of Λ are in `work.left`."""
     first = terms.start[i]
     size = terms.start[i + 1] - first
-    dofs = ptr(terms.dofs) + first
     ld = M.shape[1]
-    minus_M = ptr(work.minus_M)
-    for a in range(size):
-        for j in range(ld // WIDTH):
-            store(minus_M, a * ld + j * WIDTH, 0.0 - load(ptr(M), dofs[a] * ld + j * WIDTH))
+    own_M = ptr(work.left)
+    if address(ptr(L)) != address(ptr(M)):
+        own_M = ptr(work.own_M)
+        gather(own_M, (ptr(M), ld), ptr(terms.dofs) + first, size)
     B = (ptr(terms.values) + terms.indptr[first], size, 1)
-    multiply((ptr(work.right), ld), B, (minus_M, ld), (size, ld // WIDTH, size), OVERWRITE, WHOLE, SCALAR)
+    multiply((ptr(work.right), ld), B, (own_M, ld), (size, ld // WIDTH, size), OVERWRITE, WHOLE, SCALAR)
 
 
 @inlined
 def _times_sparse(terms: Buffers, i: int, top: int, count: int, M: Floats, work: TermWork) -> None:
-    """work.right = `count` rows of BᵢM, from row `top` of the buffers on."""
+    """work.right = `count` rows of −BᵢM, from row `top` of the buffers on."""
     indptr = ptr(terms.indptr)
     cols = ptr(terms.cols)
     values = ptr(terms.values)
@@ -135,7 +129,7 @@ def _times_sparse(terms: Buffers, i: int, top: int, count: int, M: Floats, work:
         for j in range(ld // WIDTH):
             total = zero()
             for e in range(indptr[top + a], indptr[top + a + 1]):
-                total += values[e] * load(ptr(M), dofs[cols[e]] * ld + j * WIDTH)
+                total -= values[e] * load(ptr(M), dofs[cols[e]] * ld + j * WIDTH)
             store(ptr(work.right), a * ld + j * WIDTH, total)
 
 
@@ -153,7 +147,7 @@ def _product(cells: Cells, i: int, L: Floats, M: Floats, work: TermWork, out: Pt
         count = stop - top if cells.full[i] else min(_ROWS, stop - top)
         gather(left, (ptr(L), left_ld), ptr(terms.dofs) + top, count)
         if cells.full[i]:
-            _times_full(terms, i, M, work)
+            _times_full(terms, i, L, M, work)
         else:
             _times_sparse(terms, i, top, count, M, work)
 
@@ -173,16 +167,20 @@ def _product(cells: Cells, i: int, L: Floats, M: Floats, work: TermWork, out: Pt
 
 
 @inlined
-def _copy(to: Ptr, source: Ptr, count: int) -> None:
-    for k in range(count // WIDTH):
-        store(to, k * WIDTH, load(source, k * WIDTH))
-    for k in range(count // WIDTH * WIDTH, count):
-        to[k] = source[k]
+def _copy_negated(to: Ptr, source: Ptr, count: int) -> None:
+    """to = −source. The last vector may overlap the one before it."""
+    if count < WIDTH:
+        for k in range(count):
+            to[k] = 0.0 - source[k]
+        return
+    for k in range((count - 1) // WIDTH):
+        store(to, k * WIDTH, 0.0 - load(source, k * WIDTH))
+    store(to, count - WIDTH, 0.0 - load(source, count - WIDTH))
 
 
 @inlined
 def _write_transposed(cells: Cells, work: TermWork, count: int, result: Rows, kind: Kind) -> None:
-    """Write the first `count` rows of the buffer as columns of the result."""
+    """Write the first `count` rows of the buffer, negated, as columns of the result."""
     to, stride = result
     buffer, buffer_ld = ptr(work.buffer), work.buffer.shape[1]
     turned, turned_ld = ptr(work.turned), work.turned.shape[1]
@@ -200,9 +198,9 @@ def _write_transposed(cells: Cells, work: TermWork, count: int, result: Rows, ki
         for lane in range(side):
             for e in range(start[c + lane], start[c + lane + 1]):
                 later = to + rows[min(e + _AHEAD, len(cells.rows) - 1)] * stride
-                prefetch(later, 0)
-                prefetch(later, count * w - 1)
-                _copy(to + rows[e] * stride, turned + lane * turned_ld, count * w)
+                for line in range((count * w + 14) // 8):
+                    prefetch(later, 8 * line)
+                _copy_negated(to + rows[e] * stride, turned + lane * turned_ld, count * w)
 
 
 @inlined
@@ -210,17 +208,17 @@ def _write_sums(sums: SparseColumns, work: TermWork, length: int, J: Rows) -> No
     """Write `length` doubles of each row of J, as a sum of rows of `work.summands`."""
     to, stride = J
     summands, ld = ptr(work.summands), work.summands.shape[1]
-    row_of_J = ptr(work.turned)
+    minus_row = ptr(work.turned)
     for row in range(len(sums.indptr) - 1):
         for k in range((length + WIDTH - 1) // WIDTH):
             total = zero()
             for e in range(sums.indptr[row], sums.indptr[row + 1]):
-                total += sums.values[e] * load(summands, sums.rows[e] * ld + k * WIDTH)
-            store(row_of_J, k * WIDTH, total)
-        _copy(to + row * stride, row_of_J, length)
+                total -= sums.values[e] * load(summands, sums.rows[e] * ld + k * WIDTH)
+            store(minus_row, k * WIDTH, total)
+        _copy_negated(to + row * stride, minus_row, length)
 
 
-@kernel
+@helper
 def fill_terms(
     cells: Cells, which: tuple[int, int], L: Floats, M: Floats, work: TermWork, out: Floats, kind: Kind
 ) -> None:

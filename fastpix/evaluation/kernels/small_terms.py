@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastpix._base.jit import helper, inlined, kernel
+from fastpix._base.jit import helper, inlined
 from fastpix._base.packing import space
 from fastpix._base.simd.aliases import SCALAR, Ptr, Vector
 from fastpix._base.simd.pointer import address, prefetch, ptr, scratch
@@ -16,7 +16,6 @@ from fastpix._base.simd.vector import load, store, transpose, zero
 from fastpix._base.types import Floats, Ints
 from fastpix.assembly.algebra import bucket
 from fastpix.assembly.buffers import Buffers
-from fastpix.solvers import dense
 from fastpix.solvers.dense import clear
 
 GROUP = 4 * WIDTH
@@ -31,11 +30,6 @@ class SmallWork(NamedTuple):
     left: Floats  # (columns, r): Λᵀ
     turned_M: Floats  # (columns, r): Mᵀ
     right: Floats  # (columns, r): (−BᵢM)ᵀ
-
-    def allocated(self) -> "SmallWork":
-        """Arrays in place of the spaces."""
-        dofs, *groups = self
-        return SmallWork(np.zeros(dofs.shape, dofs.dtype), *(dense.aligned(*each.shape) for each in groups))
 
 
 class SmallTerms(NamedTuple):
@@ -128,7 +122,7 @@ def _load_terms(terms: Buffers, first: int, count: int, work: SmallWork) -> int:
     return r
 
 
-@kernel
+@helper
 def fill_small(
     table: SmallTerms, which: tuple[int, int], L: Floats, M: Floats, work: SmallWork, out: Floats
 ) -> None:

@@ -9,10 +9,9 @@ from fastpix._base.simd.target import WIDTH
 from fastpix._base.simd.vector import get, lanes, of_one, span, store, zero_entry
 from fastpix._base.types import Floats, Ints
 from fastpix.evaluation.kernels.gradient import add_inner, apply_terms, contract, densify, minus_spread
-from fastpix.evaluation.kernels.jacobian import fill_inner, fill_terms
+from fastpix.evaluation.kernels.jacobian import fill_inner, fill_products
 from fastpix.evaluation.kernels.program import Program
 from fastpix.evaluation.kernels.readings import read, read_adjoint
-from fastpix.evaluation.kernels.small_terms import fill_small
 from fastpix.evaluation.kernels.status import INDEFINITE, screen_rows
 from fastpix.solvers.dense import AS_IS, product
 from fastpix.solvers.system import sense
@@ -235,10 +234,7 @@ def _write_products(program: Program, lane: int, J: Floats, kind: Kind) -> None:
             product(work.right, work.one_M, tables.sensor_mix, AS_IS, of_one(kind))
 
     all_terms = (0, len(tables.cells.full))
-    if tables.small.columns:
-        fill_small(tables.small, all_terms, work.left, work.right, tables.small_work, J)
-    else:
-        fill_terms(tables.cells, all_terms, work.left, work.right, tables.term_work, J, of_one(kind))
+    fill_products(tables, all_terms, work.left, work.right, J, of_one(kind))
 
 
 @inlined

@@ -45,8 +45,8 @@ class LinkShape(NamedTuple):
         """A rough time to compute it once, in all lanes together."""
         entries = self.rows * (self.columns - self.rows / 2)
         vectors = doubles(kind) / WIDTH * (2 if kind is COMPLEX else 1)
-        work = costs.CHAIN_FLOP * self.flops + costs.CHAIN_ENTRY * entries
-        seconds = vectors * work + costs.CHAIN_PIVOT * self.e + costs.CHAIN_LINK
+        work = costs.FLOP * self.flops + costs.ENTRY * entries
+        seconds = vectors * work + costs.CHAIN_STEP * (self.e + 1)
         return seconds * (costs.THIN_SHARE if self.is_thin(kind) else 1.0)
 
     def is_thin(self, kind: Kind) -> bool:
@@ -75,7 +75,7 @@ def walk_seconds(link_seconds: Sequence[float], lengths: Sequence[int], kind: Ki
         counts = [min(turns, count) for count in reached[:spread]]
         counts += [turns * (count // leading) for count in reached[spread:]]
         total = sum(seconds * count for seconds, count in zip(link_seconds, counts, strict=True))
-        best = min(best, (total + turns * spread * costs.CHAIN_TURN, spread))
+        best = min(best, (total + turns * spread * costs.CHAIN_STEP, spread))
     return best
 
 

@@ -93,7 +93,7 @@ def _tasks(lines: Lines, points: int, pairs: int, size: int, threads: int) -> tu
     """Tasks that are short enough for Ctrl-C and for an even load, and how many threads take them."""
     r, width = lines.H.shape
     count = len(lines.rows)
-    point_seconds = costs.PLANE_STEP * r * (3 + pairs) + costs.PLANE_ENTRY * size
+    point_seconds = costs.ENTRY * r * (3 + pairs) + costs.SCAN_ENTRY * WIDTH * size
     vector_seconds = costs.PLANE_REFLECTION * r * width * (r + len(lines.K)) + points * point_seconds
     vectors = -(-count // WIDTH)
     workers = threads if vectors * vector_seconds > costs.THREADED else 1

@@ -1,7 +1,7 @@
 """The points of a scan's grid, and the blocks into which a large grid is cut."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,8 +34,14 @@ class Grid:
         """The σ of all points (points, n)."""
         rows: Numbers = np.empty((self.points, n), self.dtype)
         rows[:] = self.sigma[:n]
-        pixels = [int(members[0]) if len(members) == 1 else members for members in self.groups]
-        set_axes(rows, zip(pixels, self.values, strict=True))
+        earlier = 1  # the points of the axes before this one
+        for members, values in zip(self.groups, self.values, strict=True):
+            by_value = rows.reshape(earlier, len(values), -1, n)
+            if len(members) == 1:  # a plain index is several times as fast
+                by_value[..., int(members[0])] = values[:, None]
+            else:
+                by_value[..., members] = values[:, None, None]
+            earlier *= len(values)
         return rows
 
     def values_at(self, point: int) -> Numbers:
@@ -68,18 +74,6 @@ class Grid:
         for row, (members, value) in enumerate(changes, start=1):
             rows[row, members] = value
         return rows
-
-
-def set_axes(rows: Numbers, axes: Iterable[tuple[int | Ints, Numbers]]) -> None:
-    """Write the values of each axis to its pixels, in the rows (points, n) of a grid's σ."""
-    earlier = 1  # the points of the axes before this one
-    for pixels, values in axes:
-        by_value = rows.reshape(earlier, len(values), -1, rows.shape[1])
-        if isinstance(pixels, int):  # a plain index is several times as fast
-            by_value[..., pixels] = values[:, None]
-        else:
-            by_value[..., pixels] = values[:, None, None]
-        earlier *= len(values)
 
 
 class PointRows:

@@ -14,10 +14,11 @@ from fastpix.evaluation.scans.chain import LinkShape
 from fastpix.evaluation.scans.dense_form import LARGEST
 from fastpix.evaluation.scans.edges import Edges
 from fastpix.evaluation.scans.points import Grid
-from fastpix.solvers import choice
+from fastpix.solvers.choice import may_choose_pardiso
 from fastpix.solvers.tree.solver import Tree
 
 _MOST_DOUBLES = 2**24  # of a dense form, and of the work space of each thread
+_MOST_KEPT = 256  # choices of one engine
 
 
 class ScanRoute(enum.Enum):
@@ -41,9 +42,15 @@ class Choice(NamedTuple):
     kind: Kind = SCALAR  # of the entries of a chain
 
 
-# For tests and benchmarks: the route to take wherever it is possible, and whether to restrict sparsely.
-FORCED: ScanRoute | None = None
-FORCED_SPARSE: bool | None = None
+class ForcedScan(NamedTuple):
+    """Decisions that tests and benchmarks take in place of `choose`, wherever they are possible."""
+
+    route: ScanRoute | None = None
+    sparse: bool | None = None
+    lanes: bool | None = None
+
+
+FORCED = ForcedScan()
 
 
 def choose(engine: Engine, grid: Grid, threads: int) -> Choice:
@@ -56,17 +63,35 @@ def choose(engine: Engine, grid: Grid, threads: int) -> Choice:
     5. That form is made directly from a small model, and after a sparse restriction from a large one.
     6. Of the routes that remain, the one with the least estimated time is taken.
 
+    Comparing the routes takes as long as a short scan, so the engine keeps the choice for each shape of grid.
+    """
+    choice = _kept_choice(engine, grid, threads)
+    if choice.route is ScanRoute.BATCH or engine.rounding.grid_is_plain(grid.extremes(engine.n)):
+        return choice
+    return _batch(grid, _row_seconds(engine, grid.dtype))
+
+
+def _kept_choice(engine: Engine, grid: Grid, threads: int) -> Choice:
+    kept = engine.scan_routes
+    pixels = tuple([members.tobytes() for members in grid.groups])
+    shape = (pixels, grid.lengths, grid.dtype, threads, FORCED)
+    choice = kept.get(shape)
+    if choice is None:
+        if len(kept) >= _MOST_KEPT:
+            kept.clear()
+        choice = _by_shape(engine, grid, threads)
+        kept[shape] = choice
+    return choice
+
+
+def _by_shape(engine: Engine, grid: Grid, threads: int) -> Choice:
+    """The choice from the pixels and lengths of the axes, without a look at their values.
+
     The solver's analysis may take longer than the scan. So it is only asked for its time if that can matter.
     """
     pardiso = uses_pardiso(engine)
-    if (
-        FORCED is None
-        and not pardiso
-        and _is_short(engine, grid.points, len(grid.values), grid.dtype, threads)
-    ):
-        return _batch(grid, _row_seconds(engine, grid.dtype))
-    iterated = uses_multigrid(engine.data, engine.options.solver, solves=grid.points)
-    if iterated or not engine.rounding.grid_is_plain(grid.extremes(engine.n)):
+    short = FORCED.route is None and not pardiso and _is_short(engine, grid, threads)
+    if short or uses_multigrid(engine.data, engine.options.solver, solves=grid.points):
         return _batch(grid, _row_seconds(engine, grid.dtype))
 
     edges = Edges.of(engine.data.system.matrix, grid.groups)
@@ -80,53 +105,42 @@ def choose(engine: Engine, grid: Grid, threads: int) -> Choice:
         restriction = _restriction_seconds(engine, edges, row)
         restricted = _batch(grid, min(row, _dense_row_seconds(engine, grid, edges.size)))
         choices = [restricted._replace(route=ScanRoute.RESTRICTED, set_up=restriction, sparse=True)]
-        if not pardiso or FORCED is ScanRoute.BATCH:
+        if not pardiso or FORCED.route is ScanRoute.BATCH:
             choices.append(_batch(grid, row))
-        sparse = direct > restriction if FORCED_SPARSE is None else FORCED_SPARSE
+        sparse = direct > restriction if FORCED.sparse is None else FORCED.sparse
         form = costs.SCAN_START + costs.SCAN_AXIS * len(grid.values) + min(direct, restriction)
         choices += [each._replace(set_up=form + each.set_up, sparse=sparse) for each in dense]
-        forced = [each for each in choices if each.route is FORCED]
-        return min(forced or choices, key=lambda each: _elapsed(each, threads))
+        forced = [each for each in choices if each.route is FORCED.route]
+        return min(forced or choices, key=lambda each: elapsed(each, threads))
 
     best = fastest(_least_row_seconds(engine))
-    return fastest(_row_seconds(engine, grid.dtype)) if best.sparse or best.route is ScanRoute.BATCH else best
+    factors_each_point = best.route in (ScanRoute.BATCH, ScanRoute.RESTRICTED)
+    could_be_direct = best.sparse and direct < math.inf
+    return fastest(_row_seconds(engine, grid.dtype)) if factors_each_point or could_be_direct else best
 
 
 def uses_pardiso(engine: Engine) -> bool:
     """Whether PARDISO is the model's solver. A model that is too small for it is not analysed to find out."""
     if engine.options.solver != "auto":
         return engine.options.solver == "pardiso"
-    return choice.may_choose_pardiso(engine.data.system) and engine.solver.name == "pardiso"
+    return may_choose_pardiso(engine.data.system) and engine.solver.name == "pardiso"
 
 
 def _batch(grid: Grid, row: float) -> Choice:
     return Choice(ScanRoute.BATCH, tuple(range(len(grid.values))), 0.0, grid.points * row)
 
 
-def is_tiny(engine: Engine, points: int, axes: int) -> bool:
-    """Whether `choose` makes a batch of a real grid by its first rule. The engine remembers the answer."""
-    if FORCED is not None:
-        return False
-    if (points, axes) not in engine.tiny_grids:
-        possible = not engine.data.imaginary and not uses_pardiso(engine)
-        engine.tiny_grids[points, axes] = possible and _is_short(engine, points, axes, float, engine.threads)
-    return engine.tiny_grids[points, axes]
+def _is_short(engine: Engine, grid: Grid, threads: int) -> bool:
+    """Whether a batch takes less time than the least set-up of any other route."""
+    longest_row = threads * (costs.SCAN_START + costs.SCAN_AXIS * len(grid.values)) / grid.points
+    return _least_row_seconds(engine) < longest_row and _row_seconds(engine, grid.dtype) < longest_row
 
 
-def _is_short(engine: Engine, points: int, axes: int, dtype: type, threads: int) -> bool:
-    """Whether a batch takes less time than comparing the other routes and setting up the cheapest."""
-    matrix = engine.data.system.matrix
-    form = min(costs.FORM_ENTRY * (matrix.size**2 + len(matrix.terms.values)), costs.RESTRICTION)
-    comparing = costs.SCAN_START + costs.SCAN_AXIS * axes
-    set_up = comparing + costs.SCAN_START + costs.CHAIN_START + 2 * costs.SCAN_AXIS * axes + form
-    longest_row = threads * set_up / points
-    return _least_row_seconds(engine) < longest_row and _row_seconds(engine, dtype) < longest_row
-
-
-def _elapsed(each: Choice, threads: int) -> float:
+def elapsed(each: Choice, threads: int) -> float:
     """The seconds that a caller waits. Lines are computed on one thread."""
-    shared = each.seconds > costs.THREADED and each.route is not ScanRoute.LINE
-    return each.set_up + each.seconds / (threads if shared else 1)
+    if threads == 1 or each.seconds <= costs.THREADED or each.route is ScanRoute.LINE:
+        return each.set_up + each.seconds
+    return each.set_up + each.seconds / threads**costs.SCALING + costs.THREADED / 2
 
 
 def _border(engine: Engine) -> int:
@@ -144,7 +158,7 @@ def _readout_seconds(engine: Engine) -> float:
     """The time to make one F from H, and to write it."""
     readout = engine.data.readout
     mixing = readout.A.shape[1] * (engine.size + len(readout.C))
-    return costs.SCAN_ENTRY * engine.size + costs.SCAN_MIX * mixing
+    return costs.SCAN_ENTRY * engine.size + 2 * costs.FLOP * mixing
 
 
 def _least_row_seconds(engine: Engine) -> float:
@@ -155,8 +169,10 @@ def _least_row_seconds(engine: Engine) -> float:
 def _row_seconds(engine: Engine, dtype: type) -> float:
     """The time of one point in a batch."""
     solver = engine.solver
-    in_lanes = dtype is float and isinstance(solver, Tree) and solver.lane_memory < costs.LANE_CACHE
-    factorisation = solver.seconds * (costs.LANE_SHARE if in_lanes else _factor(dtype))
+    if dtype is float and isinstance(solver, Tree) and solver.lane_memory < costs.LANE_CACHE:
+        factorisation = solver.lane_seconds
+    else:
+        factorisation = _factor(dtype) * solver.seconds
     row = factorisation + _readout_seconds(engine) + costs.SCAN_ENTRY * engine.n
     return max(row, _least_row_seconds(engine))
 
@@ -164,14 +180,14 @@ def _row_seconds(engine: Engine, dtype: type) -> float:
 def _dense_row_seconds(engine: Engine, grid: Grid, N: int) -> float:
     """The time of one point in a batch of a dense model with N unknowns."""
     flops = N * N * (N / 3 + engine.data.system.shape[0]) + 2 * N * math.prod(engine.data.system.shape)
-    factorisation = 2 * costs.FORM_FLOP * flops + costs.ENTRY * N * N
+    factorisation = costs.FLOP / WIDTH * flops + costs.ENTRY * N * N
     return _factor(grid.dtype) * factorisation + _readout_seconds(engine)
 
 
 def _restriction_seconds(engine: Engine, edges: Edges, row: float) -> float:
     """The time to restrict and condense the sparse model."""
     entries = len(engine.data.system.matrix.terms.values)
-    bordered = costs.FORM_FLOP * edges.size**3 + costs.RESTRICTION_ENTRY * edges.size**2
+    bordered = costs.FLOP / WIDTH * edges.size**3 + costs.RESTRICTION_ENTRY * edges.size**2
     return costs.RESTRICTION + costs.RESTRICTION_ENTRY * entries + 2 * row + bordered
 
 
@@ -188,12 +204,12 @@ def _direct_seconds(engine: Engine, grid: Grid, edges: Edges) -> float:
     if edges.interior or N > LARGEST or _form_doubles(engine, grid, N) > _MOST_DOUBLES:
         return math.inf
     whole = LinkShape(N - edges.size, N + system.shape[0], N + _border(engine))
-    dense = costs.FORM_FLOP * whole.flops + costs.FORM_ENTRY * whole.rows * whole.columns
-    return _factor(grid.dtype) * (dense + costs.FORM_ENTRY * len(system.matrix.terms.values))
+    dense = costs.FLOP / WIDTH * whole.flops + costs.NUMPY_ENTRY * whole.rows * whole.columns
+    return _factor(grid.dtype) * (dense + costs.NUMPY_ENTRY * len(system.matrix.terms.values))
 
 
 def _chain(engine: Engine, grid: Grid, edges: Edges) -> list[Choice]:
-    """The chain, if its fronts fit. Its order is built from the end.
+    """The chain, with each kind of entry whose fronts fit. Its order is built from the end.
 
     A link that takes c seconds should follow one that takes c′ if c/(1 − 1/n) < c′/(1 − 1/n′), where n and
     n′ are the lengths of their axes.
@@ -220,24 +236,26 @@ def _chain(engine: Engine, grid: Grid, edges: Edges) -> list[Choice]:
         shapes.insert(0, shape_of(g))
         later |= edges.sets[g]
 
-    kind = _kind(shapes, grid.dtype)
-    memory = chain.work_bytes(shapes, kind)
-    if memory > 8 * _MOST_DOUBLES:
-        return []
-    seconds, _ = chain.walk_seconds(
-        [each.seconds(kind) for each in shapes], [lengths[g] for g in order], kind
-    )
-    seconds += grid.points * _readout_seconds(engine)
-    set_up = costs.CHAIN_START + costs.SCAN_AXIS * len(order) + costs.FORM_ENTRY * memory / 8
-    return [Choice(ScanRoute.CHAIN, tuple(order), set_up, seconds, kind=kind)]
+    choices = []
+    for kind in _kinds(shapes, grid.dtype):
+        memory = chain.work_bytes(shapes, kind)
+        if memory > 8 * _MOST_DOUBLES:
+            continue
+        link_seconds = [each.seconds(kind) for each in shapes]
+        seconds, _ = chain.walk_seconds(link_seconds, [lengths[g] for g in order], kind)
+        seconds += grid.points * _readout_seconds(engine)
+        set_up = costs.CHAIN_START + costs.SCAN_AXIS * len(order) + costs.NUMPY_ENTRY * memory / 8
+        choices.append(Choice(ScanRoute.CHAIN, tuple(order), set_up, seconds, kind=kind))
+    return choices
 
 
-def _kind(shapes: list[LinkShape], dtype: type) -> Kind:
-    """Lanes, unless the numbers are complex or the fronts would be too large in lanes."""
+def _kinds(shapes: list[LinkShape], dtype: type) -> list[Kind]:
+    """The kinds of entry that a chain may have. Lanes need real σ, and a last front that stays cached."""
     if dtype is complex:
-        return COMPLEX
-    cached = 8 * shapes[-1].doubles(LANES) <= costs.CHAIN_LAST_BYTES
-    return LANES if cached and chain.work_bytes(shapes, LANES) <= costs.CHAIN_LANE_BYTES else SCALAR
+        return [COMPLEX]
+    if FORCED.lanes is False or 8 * shapes[-1].doubles(LANES) > costs.CHAIN_LAST_BYTES:
+        return [SCALAR]
+    return [LANES] if FORCED.lanes else [LANES, SCALAR]
 
 
 def _expansions(engine: Engine, grid: Grid, edges: Edges) -> list[Choice]:
@@ -254,20 +272,20 @@ def _expansions(engine: Engine, grid: Grid, edges: Edges) -> list[Choice]:
 
     def centre_seconds(rank: int, columns: int) -> float:
         """The time to expand around one centre."""
-        solves = costs.FORM_FLOP * N * (N * N / 3 + (N + 2 * rank) * columns)
+        solves = costs.LAPACK_FLOP * N * (N * N / 3 + (N + 2 * rank) * columns)
         eigenproblem = costs.EIGENPROBLEM * rank**2 * (1 + rank / 200)
-        return costs.EXPANSION + solves + eigenproblem + costs.FORM_ENTRY * N * (N + 2 * readings)
+        return costs.EXPANSION + solves + eigenproblem + costs.NUMPY_ENTRY * N * (N + 2 * readings)
 
     r = ranks[-1]
     lines = grid.points // lengths[order[-1]]
-    on_line = costs.FORM_FLOP * 2 * r * readings + costs.LINE_ENTRY * (r + readings + engine.size)
+    on_line = costs.LAPACK_FLOP * 2 * r * readings + costs.NUMPY_ENTRY * (r + readings + engine.size)
     line_seconds = lines * centre_seconds(r, r + probes) + grid.points * on_line
     choices = [Choice(ScanRoute.LINE, order, costs.EXPANSION, line_seconds)]
     if len(order) > 1:
         planes = lines // lengths[order[-2]]
         vectors = planes * -(-lengths[order[-2]] // WIDTH)
         reflections = costs.PLANE_REFLECTION * r * (r + probes) * (r + ranks[-2])
-        on_plane = costs.PLANE_STEP * r * (3 + readings) + costs.PLANE_ENTRY * engine.size
+        on_plane = costs.ENTRY * r * (3 + readings) + costs.SCAN_ENTRY * WIDTH * engine.size
         centres = planes * (costs.EXPANSION + centre_seconds(ranks[-2], ranks[-2] + r + probes))
         seconds = vectors * (reflections + lengths[order[-1]] * on_plane)
         choices.append(Choice(ScanRoute.PLANE, order, costs.EXPANSION + centres, seconds))

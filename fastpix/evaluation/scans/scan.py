@@ -1,6 +1,5 @@
 """F on a tensor grid of some parameters' values."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,9 +8,9 @@ import numpy as np
 from fastpix._base import limits
 from fastpix._base.types import Ints, Numbers
 from fastpix.evaluation import sigma as sigmas
-from fastpix.evaluation.engine import SHORT, Engine
+from fastpix.evaluation.engine import Engine
 from fastpix.evaluation.scans import route
-from fastpix.evaluation.scans.points import Grid, set_axes
+from fastpix.evaluation.scans.points import Grid
 from fastpix.evaluation.scans.route import ScanRoute
 from fastpix.evaluation.scans.scanner import Scanner, failed_row, restricted_data
 from fastpix.solvers.multigrid.solver import ConvergenceError
@@ -22,11 +21,11 @@ _WRITTEN_OUT = 2**16  # values of σ: a batch of more is made piece by piece
 
 def checked_grid(engine: Engine, sigma: Any, axes: Any) -> Grid:
     """The grid that a caller describes, or an error."""
-    if not isinstance(axes, Mapping):
+    if not isinstance(axes, dict | Mapping):
         raise TypeError(f"axes must be a dict {{pixel: values}}, got {type(axes).__name__}")
     groups = _groups(axes, engine.n)
     grid = Grid(
-        sigma=engine.checked_fixed(sigma, groups),
+        sigma=engine.checked(sigma, groups),
         groups=groups,
         values=[sigmas.values(values, key, 1) for key, values in axes.items()],
     )
@@ -36,9 +35,12 @@ def checked_grid(engine: Engine, sigma: Any, axes: Any) -> Grid:
 
 
 def _groups(axes: Mapping[Any, Any], n: int) -> list[Ints]:
-    if all(type(key) is int and 0 <= key < n for key in axes):  # the usual case, which needs no other check
-        return [np.array([key], np.int32) for key in axes]
-    return sigmas.groups(axes, n)
+    groups = []
+    for key in axes:
+        if not (type(key) is int and 0 <= key < n):  # the usual keys need no other check
+            return sigmas.groups(axes, n)
+        groups.append(np.array([key], np.int32))
+    return groups
 
 
 def warn_of(engine: Engine, grid: Grid) -> None:
@@ -60,9 +62,6 @@ def require_points(grid: Grid, axes: Mapping[Any, Any]) -> None:
 
 def scan(engine: Engine, sigma: Any, axes: Any, progress: bool) -> Numbers:
     """`Model.scan`."""
-    tiny = None if progress else _tiny_scan(engine, sigma, axes)
-    if tiny is not None:
-        return tiny
     grid = checked_grid(engine, sigma, axes)
     size = (16 if grid.dtype is complex else 8) * grid.points * engine.size
     if not limits.fits(size):
@@ -74,36 +73,6 @@ def scan(engine: Engine, sigma: Any, axes: Any, progress: bool) -> Numbers:
     elif grid.points:
         _fill(engine, grid, F, progress)
     return F.reshape(grid.lengths + engine.data.shape)
-
-
-def _tiny_scan(engine: Engine, sigma: Any, axes: Any) -> Numbers | None:
-    """A scan of a few points, whose time would show the checks of `checked_grid`. None if it is not one.
-
-    The arguments must need no conversion. The entry point then checks their numbers.
-    """
-    n = engine.n
-    if not (type(axes) is dict and axes and _is_real_list(sigma) and len(sigma) == n):
-        return None
-    lengths = []
-    for pixel, values in axes.items():
-        if not (type(pixel) is int and 0 <= pixel < n and _is_real_list(values)):
-            return None
-        lengths.append(len(values))
-    points = math.prod(lengths)
-    if not (0 < points <= SHORT and route.is_tiny(engine, points, len(axes))):
-        return None
-
-    rows = np.empty((points, n))
-    rows[:] = sigma
-    if not engine.rounding.is_plain(rows[:1]):
-        return None
-    set_axes(rows, axes.items())
-    F = np.empty((points, engine.size))
-    return F.reshape(*lengths, *engine.data.shape) if engine.run_short("forward", rows, F) else None
-
-
-def _is_real_list(value: Any) -> bool:
-    return type(value) is np.ndarray and value.ndim == 1 and value.dtype == np.float64
 
 
 def _fill(engine: Engine, grid: Grid, F: Numbers, progress: bool) -> None:

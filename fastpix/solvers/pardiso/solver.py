@@ -19,7 +19,7 @@ _LEAST_FOR_PIECES = 2**23  # bytes that a factorisation may always keep for the 
 
 def seconds(flops: float, entries: float, loads: int) -> float:
     """A rough time, on one thread, to compute a factor with this many entries and solve for the loads."""
-    return costs.PARDISO_CALL + costs.PARDISO_FLOP * flops + costs.PARDISO_ENTRY * entries * (5 + loads / 4)
+    return costs.LIBRARY_CALL + costs.PARDISO_FLOP * flops + costs.PARDISO_ENTRY * entries * (5 + loads / 4)
 
 
 class Pardiso:
@@ -88,7 +88,7 @@ class Pardiso:
         rank/(4·step) times as much. Neither may exceed one factorisation.
         """
         p, q = self.system.shape
-        once = costs.CORRECTION_FLOP * rank * (rank * rank + 2 * p * (rank + q))
+        once = costs.LAPACK_FLOP * rank * (rank * rank + 2 * p * (rank + q))
         return once * max(1, rank / (4 * max(step, 1))) < self.seconds
 
     def solves_pay(self, rank: int) -> bool:

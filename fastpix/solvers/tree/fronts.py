@@ -13,6 +13,7 @@ from fastpix.solvers.dense import (
     WHOLE,
     cholesky,
     clear,
+    copy_row,
     gather,
     multiply,
     substitute,
@@ -39,9 +40,8 @@ def schur_block(fronts: Fronts, s_blocks: Blocks, k: int) -> Ptr:
 @helper
 def _scatter(X: Rows, source: Ptr, rows: Ptr, count: int) -> None:
     x, ld = X
-    for j in range(ld // WIDTH):
-        for r in range(count):
-            store(x, rows[r] * ld + j * WIDTH, load(source, r * ld + j * WIDTH))
+    for r in range(count):
+        copy_row(x + rows[r] * ld, source + r * ld, ld)
 
 
 @helper

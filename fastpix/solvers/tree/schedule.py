@@ -43,11 +43,9 @@ class Schedule(NamedTuple):
         e = self.e.astype(float)
         return float(e @ ((e + 1) / 2 + self.b - self.kept))
 
-    def seconds(self) -> Floats:
-        """A rough time for each front."""
-        e = self.e.astype(float)
-        b = self.b.astype(float)
-        return costs.LANE_FLOP / WIDTH * self.flops() + costs.ENTRY * (e * (e + b) + b * b / 2) + costs.FRONT
+    def seconds(self, lanes: int = 1) -> Floats:
+        """A rough time for each front and σ. The σ in the lanes share all but the arithmetic."""
+        return costs.FLOP / WIDTH * self.flops() + costs.FRONT_ROW / lanes * (self.e + self.b)
 
 
 class FrontCost(NamedTuple):

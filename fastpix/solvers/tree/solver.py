@@ -44,6 +44,7 @@ class Tree:
         self.flops = float(self.schedule.flops().sum())
         self._seconds = self.schedule.seconds()
         self.seconds = float(self._seconds.sum())
+        self.lane_seconds = float(self.schedule.seconds(lanes=WIDTH).sum())
 
         e = self.schedule.e.astype(float)
         b = self.schedule.b.astype(float)

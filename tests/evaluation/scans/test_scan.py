@@ -251,12 +251,30 @@ def test_a_failed_scan_names_its_values(way, monkeypatch):
         model.scan([1.0], {0: [1, 0.25, 2]})
 
 
+def test_a_kept_route_serves_only_its_own_pixels_and_lengths():
+    truth = square()
+    model = truth.model()
+    sigma = np.linspace(1, 2, 9)
+    s, t = np.geomspace(0.2, 5, 40), np.geomspace(0.3, 3, 25)
+    for axes in [
+        {5: s, 2: t},
+        {5: 2 * s, 2: t},
+        {2: s, 5: t},
+        {5: t, 2: s},
+        {(5, 1): s, 2: t},
+        {5: s, 2: 1j + t},
+    ]:
+        F = model.scan(sigma, axes)
+        for index in [(0, 0), (24, 7)]:
+            assert error(F[index], truth.scan(sigma, axes)(index)) < 1e-11
+    assert len(model._engine.scan_routes) == 5
+
+
 def test_a_tiny_scan_of_plain_arrays_is_right_and_still_refuses_bad_numbers():
     truth = square()
     model = truth.model()
     sigma, s, t = np.linspace(1, 2, 9), np.array([0.5, 3.0]), np.array([0.2, 1.0, 7.0])
     F = model.scan(sigma, {5: s, 2: t})
-    assert model._engine.tiny_grids == {(6, 2): True}
     for index in np.ndindex(2, 3):
         assert error(F[index], truth.scan(sigma, {5: s, 2: t})(index)) < 1e-12
     with pytest.raises(ValueError, match="entry 0 of the values of pixel 2"):
