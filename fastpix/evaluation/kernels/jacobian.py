@@ -71,7 +71,7 @@ class JacobianTables:
             sensor_mix=_NO_MIX,
             one_side=False,
             cells=Cells.none(terms),
-            term_work=TermWork(*[space(0, 0)] * len(TermWork._fields)),
+            term_work=TermWork.none(),
             small=small,
             small_work=small.work_space(),
             inner=InnerEntries(space(0, dtype=np.int64), space(0, dtype=np.int64), space(0)),

@@ -3,7 +3,7 @@
 The product of a term is a row of *cells*. A buffer collects those of several terms, and is then transposed.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -27,7 +27,8 @@ _BUFFER = 2**17  # doubles of finished products that wait to be transposed
 _NO_SUMS = SparseColumns(np.zeros(1, np.int64), np.zeros(0, np.int32), np.zeros(0))
 
 
-class TermWork(NamedTuple):
+@dataclass(frozen=True)
+class TermWork:
     """The work space of one call of `fill_terms`."""
 
     left: Floats  # the term's rows of Λ
@@ -37,8 +38,15 @@ class TermWork(NamedTuple):
     turned: Floats  # one vector of the buffer's columns, transposed
     summands: Floats  # all of the buffer, transposed; without rows unless there are sums
 
+    @staticmethod
+    def none() -> "TermWork":
+        """Spaces without rows."""
+        empty = space(0, 0)
+        return TermWork(left=empty, right=empty, own_M=empty, buffer=empty, turned=empty, summands=empty)
 
-class Cells(NamedTuple):
+
+@dataclass(frozen=True)
+class Cells:
     """Where the cells go: the rows[start[c]:start[c + 1]] of the result take cell c."""
 
     terms: Buffers
@@ -76,7 +84,7 @@ class Cells(NamedTuple):
 
     def summed_by(self, sums: sparse.csr_array) -> "Cells":
         """The table for J = `sums` times this table's result."""
-        return self._replace(sums=SparseColumns.of(sums.T))
+        return replace(self, sums=SparseColumns.of(sums.T))
 
     def work_space(self, shape: tuple[int, int], w: int) -> TermWork:
         """The spaces that `fill_terms` needs."""

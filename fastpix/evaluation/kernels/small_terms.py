@@ -3,7 +3,7 @@
 Such a *group* of products is a piece of a row of J. Only a few rows of the solutions are transposed.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,7 +22,8 @@ GROUP = 4 * WIDTH
 LARGEST = 6  # unknowns of a term: past this, register tiles are faster
 
 
-class SmallWork(NamedTuple):
+@dataclass(frozen=True)
+class SmallWork:
     """The work space of one call of `fill_small`. All but `dofs` are made of groups."""
 
     dofs: Ints  # (LARGEST, GROUP): the unknowns of the term in each lane
@@ -32,7 +33,8 @@ class SmallWork(NamedTuple):
     right: Floats  # (columns, r): (−BᵢM)ᵀ
 
 
-class SmallTerms(NamedTuple):
+@dataclass(frozen=True)
+class SmallTerms:
     """The rows[start[c]:start[c + 1]] of J are all that of load[c] and sensor[c]."""
 
     terms: Buffers

@@ -123,7 +123,7 @@ def reached_fronts(program: Program, sigma: Floats) -> int:
     return count
 
 
-@inlined
+@helper
 def _solve_loads(program: Program, kind: Kind, in_lanes: bool | None) -> None:
     tree = program.tree
     if kind is None and program.one_load:
@@ -220,12 +220,12 @@ def _take_lane(out: Floats, X: Floats, lane: int) -> None:
             to[j] = source[j * WIDTH]
 
 
-@inlined
-def _write_products(program: Program, lane: int, J: Floats, kind: Kind) -> None:
+@helper
+def _write_products(program: Program, lane: int, J: Floats, kind: Kind, in_lanes: bool | None) -> None:
     """Write −XᵀBᵢM to J (F.size, n), for the σ in one lane. These are the steps of `Jacobian.fill`."""
     work = program.jacobian
     tables = program.products
-    if lanes(kind) > 1:
+    if in_lanes is not None:
         _take_lane(work.one_X, program.X, lane)
         _take_lane(work.one_M, work.M, lane)
     if len(tables.load_mix):
@@ -237,7 +237,7 @@ def _write_products(program: Program, lane: int, J: Floats, kind: Kind) -> None:
     fill_products(tables, all_terms, work.left, work.right, J, of_one(kind))
 
 
-@inlined
+@helper
 def _write_column(program: Program, i: int, group: Group, J: Floats, kind: Kind) -> None:
     """Write −RᵀB⁻¹BᵢX to column i of a group's J. These are the steps of `Evaluation.jvp`."""
     work = program.columns
@@ -268,5 +268,5 @@ def write_jacobians(program: Program, group: Group, J: Floats, kind: Kind) -> No
     for lane in range(count):
         own = J[first + lane]
         if not program.products.by_columns:
-            _write_products(program, lane, own, kind)
+            _write_products(program, lane, own, kind, if_lanes(kind))
         fill_inner(program.products.inner, program.sigma[lane:], span(kind), own, of_one(kind))
