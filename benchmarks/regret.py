@@ -69,6 +69,7 @@ def models():
         "3×3, h=1/120": fp.diffusion(fp.unit_square(3, h=1 / 120)),
         "8×8": fp.diffusion(fp.unit_square(8, h=1 / 48)),
         "12×12": fp.diffusion(fp.unit_square(12, h=1 / 96)),
+        "15×15": fp.diffusion(fp.unit_square(15, h=1 / 60)),
         "one load": fp.Model(*aristoff_bangerth()),
         "coarse tank": tank(0.15),
         "tank": tank(0.05),

@@ -54,14 +54,17 @@ def cost(engine: Engine, call: Call, rows: int) -> Cost:
     kind = COMPLEX if data.imaginary else SCALAR
     plan = engine.plan(call, rows, engine.threads, kind)
     counts = _counts(engine, plan)
-    flops = counts.readings + _further_flops(engine, call, counts, kind)
+    flops = counts.readings + _further_flops(engine, call, counts, plan)
     if call == "update" and isinstance(engine.solver, Tree):
         flops -= _spared_by_an_update(engine.solver, data.n)
 
+    threads_of_a_row = _threads_of_a_row(engine, call, plan, kind)
     if plan.compiled:
         work_space = float(Image(engine.program([call], plan.kind)).work_bytes)
     else:
         work_space = doubles(kind) * (engine.solver.memory + planning.solution_bytes(call, data))
+        if call == "jacobian":
+            work_space += threads_of_a_row * Image(engine.jacobian(kind).tables).work_bytes
     return Cost(
         route=plan.route.name.lower(),
         solver=engine.solver.name,
@@ -70,7 +73,7 @@ def cost(engine: Engine, call: Call, rows: int) -> Cost:
         factor_entries=int(counts.entries),
         flops=doubles(kind) ** 2 * flops,
         bytes=int(plan.workers * work_space),
-        threads=plan.workers * _threads_of_a_row(engine, call, plan, kind),
+        threads=plan.workers * threads_of_a_row,
         lanes=WIDTH if plan.kind is LANES else 1,
     )
 
@@ -100,17 +103,21 @@ def _counts(engine: Engine, plan: Plan) -> _SolverCounts:
     return _SolverCounts("minimum degree", entries, factor + 4.0 * entries * loads, 0.0, 4.0 * entries)
 
 
-def _further_flops(engine: Engine, call: Call, counts: _SolverCounts, kind: Kind) -> float:
+def _further_flops(engine: Engine, call: Call, counts: _SolverCounts, plan: Plan) -> float:
     """What a derivative adds to the work of F."""
     if call in ("forward", "update"):
         return 0.0
     system = engine.data.system
     terms = system.matrix.terms
     p, q = system.shape
+    if call != "jacobian" and not plan.compiled and planning.has_many_loads(system, plan.kind):
+        triangle = float(system.matrix.size) * p * p
+        _, pattern, _ = system.matrix.pattern
+        return counts.fields + triangle + 2.0 * (p * len(pattern) + len(terms.values))
     if call != "jacobian":
         adjoint = 2.0 * system.matrix.size * p * q if system.symmetric else counts.column * p
         return counts.fields + adjoint + 2.0 * p * (len(terms.values) + len(terms.dofs))
-    jacobian = engine.jacobian(kind)
+    jacobian = engine.jacobian(plan.kind)
     if jacobian.products.by_columns:
         return counts.fields + engine.n * p * counts.column + 2.0 * p * len(terms.values)
     sensors = 0.0 if system.symmetric else counts.column * q

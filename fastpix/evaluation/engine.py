@@ -122,7 +122,7 @@ class Engine:
         """
         extended = self.data.extended(shaped(value, self.n, batch=False, real=False))
         sigma = extended[: self.n]
-        if sigma.dtype.kind != "c" and self.rounding.is_plain(sigma[None]):
+        if self._is_plain(sigma):
             return extended
         within = self.data.within
         if within is not None and len(unused) and in_range(sigma).all():
@@ -130,6 +130,10 @@ class Engine:
             sigma[moved] = np.clip(sigma[moved].real, within.low[moved], within.high[moved])
         self.rounding.check(sigma)
         return extended
+
+    def _is_plain(self, sigma: Numbers) -> bool:
+        """Whether one σ (n,) is real and in range, with nothing to refine or to warn of."""
+        return sigma.dtype.kind != "c" and self.rounding.is_plain(sigma[None])
 
     def jacobian(self, kind: Kind) -> Jacobian:
         """The set-up of the Jacobian. Lanes share that of one real σ."""
@@ -148,6 +152,14 @@ class Engine:
     def at(self, sigma: Numbers, threads: int) -> Evaluation:
         """Factor at a checked, extended σ. The evaluation is refined where rounding calls for that."""
         return self.rounding.evaluation(sigma, threads)
+
+    def checked_at(self, value: Any) -> Evaluation:
+        """`at` for a caller's σ. Most σ are screened only once."""
+        sigma = self.data.extended(shaped(value, self.n, batch=False, real=False))
+        if self._is_plain(sigma[: self.n]):
+            return Evaluation(self.data, sigma, self.solver.factor(sigma, self.threads), self.threads)
+        self.rounding.check(sigma[: self.n])
+        return self.at(sigma, self.threads)
 
     def updated(self, point: Evaluation, sigma: Numbers, changed: list[int]) -> Evaluation:
         """The evaluation at an extended σ that differs from the point's in some terms only. It may warn."""

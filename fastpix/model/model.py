@@ -201,8 +201,7 @@ class Model:
 
         Raises as `forward` does.
         """
-        engine = self._engine
-        return State(self, engine.at(engine.checked(sigma), engine.threads))
+        return State(self, self._engine.checked_at(sigma))
 
     def select(self, pairs: ArrayLike) -> Model:
         """The model whose F is the vector of some entries of this F, for (load, sensor) `pairs` (m, 2).

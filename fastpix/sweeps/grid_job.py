@@ -10,10 +10,10 @@ from fastpix._base.types import Numbers
 from fastpix.evaluation.engine import Engine
 from fastpix.evaluation.scans import route
 from fastpix.evaluation.scans.chain import Chain
+from fastpix.evaluation.scans.measured import Target
 from fastpix.evaluation.scans.points import Block, Blocks, Grid
 from fastpix.evaluation.scans.scanner import Scanner
 from fastpix.evaluation.scans.summary import Summary, summarise
-from fastpix.evaluation.scans.target import Target
 from fastpix.sweeps.job import chunk_points, require_room
 from fastpix.sweeps.work import Results, Tasks
 

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from fastpix._base import checks
 from fastpix._base.types import Numbers
 from fastpix.evaluation.scans.landscape import Landscape
+from fastpix.evaluation.scans.measured import Target
 from fastpix.evaluation.scans.points import Block
 from fastpix.evaluation.scans.scan import checked_grid, require_points, warn_of
 from fastpix.evaluation.scans.summary import Summary, Totals
-from fastpix.evaluation.scans.target import Target
 from fastpix.model.model import Model
 from fastpix.sweeps import execution
 from fastpix.sweeps.grid_job import LandscapeJob

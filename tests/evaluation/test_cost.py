@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import saved_models
 from dense_reference import SOLVERS, square
+from scipy import sparse
 
 import fastpix as fp
 from fastpix._base.bound_kernel import BoundKernel
@@ -46,6 +47,14 @@ def test_a_dense_system_has_the_textbook_counts(solver):
     assert model.cost().flops == pytest.approx(F, rel=0.02)
     assert model.cost("jacobian").flops == pytest.approx(factor + solves + 2 * 2 * N * N * p, rel=0.02)
     assert model.cost("vjp").flops == pytest.approx(factor + solves + 2 * 2 * N * N * p, rel=0.02)
+
+
+def test_a_gradient_with_many_loads_counts_one_triangle_of_its_dense_product():
+    N, p = 600, 300
+    rng = np.random.default_rng(0)
+    model = fp.Model([sparse.eye_array(N)] * 2, rng.normal(size=(N, p)), solver="scipy", condense=False)
+    extra = model.cost("vjp").flops - model.cost().flops
+    assert extra == pytest.approx(2 * N * p * (p + 1) / 2, rel=0.02)
 
 
 @pytest.mark.parametrize("rows", [1, 40])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import fastpix as fp
+from fastpix._base import limits
 from fastpix._base.types import Floats, lazy
 from fastpix.bench.baselines import systems
 from fastpix.bench.baselines.products import PixelProducts
@@ -34,7 +35,8 @@ class FullJacobian(_Square):
         return value_and_jacobian(self.model, given)
 
     def work(self) -> Effort:
-        return self.cost("jacobian")
+        """A state shares its work among all threads, also where `model.jacobian` would not."""
+        return self.cost("jacobian")._replace(threads=limits.cores())
 
     def by_solver(self, solver: Direct, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._products.jacobian(solver, sigma)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 import fastpix as fp
+from fastpix._base import limits
 from fastpix._base.types import Floats, lazy
 from fastpix.bench.baselines import systems
 from fastpix.bench.baselines.products import CellProducts
@@ -45,7 +46,7 @@ class Tank(_Tomography):
     def work(self) -> Effort:
         """Writing J takes longer than the arithmetic."""
         written = np.dtype(self.dtype).itemsize * len(self.pairs) * self.model.n
-        return Effort(bytes=written, threads=self.cost("jacobian").threads)
+        return Effort(bytes=written, threads=limits.cores())
 
     def by_solver(self, solver: Direct, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._products.jacobian(solver, self.patterns, self.pairs, sigma)

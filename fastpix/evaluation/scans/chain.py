@@ -20,8 +20,8 @@ from fastpix.affine.read_table import read_table
 from fastpix.affine.readout import Inner
 from fastpix.evaluation.scans import odometer
 from fastpix.evaluation.scans.dense_form import DenseForm, row_stride
+from fastpix.evaluation.scans.measured import Target
 from fastpix.evaluation.scans.points import Grid, strides
-from fastpix.evaluation.scans.target import Target
 from fastpix.evaluation.scans.thin_link import SPARE_COLUMNS, SPARE_ROWS
 from fastpix.solvers import dense
 

@@ -20,8 +20,8 @@ from fastpix._base.progress import progress_bar
 from fastpix._base.types import Floats, Ints, Numbers
 from fastpix.evaluation.scans import plane
 from fastpix.evaluation.scans.dense_form import DenseForm
+from fastpix.evaluation.scans.measured import Target
 from fastpix.evaluation.scans.points import Grid, strides
-from fastpix.evaluation.scans.target import Target
 from fastpix.solvers.roots import root
 from fastpix.solvers.system import indefinite
 

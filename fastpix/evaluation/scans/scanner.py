@@ -17,9 +17,9 @@ from fastpix.evaluation.scans import route
 from fastpix.evaluation.scans.chain import Chain
 from fastpix.evaluation.scans.dense_form import DenseForm, dense_form
 from fastpix.evaluation.scans.line import Expansion, NotSemidefinite
+from fastpix.evaluation.scans.measured import Target
 from fastpix.evaluation.scans.points import Grid, PointRows
 from fastpix.evaluation.scans.route import Choice, ScanRoute
-from fastpix.evaluation.scans.target import Target
 from fastpix.solvers.multigrid.solver import ConvergenceError
 
 

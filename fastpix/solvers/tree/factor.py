@@ -66,6 +66,9 @@ class TreeFactor:
             for todo in tasks:
                 if todo[-1] in shared:
                     self._factor_together(s_blocks, todo[0])
+        self._read_sink(s_blocks)
+
+    def _read_sink(self, s_blocks: Blocks) -> None:
         system = self._tree.system
         if system.symmetric:
             self._gram = self._block(system.shape[0])
@@ -137,5 +140,6 @@ class TreeFactor:
             s_at[k] = start + 8 * u_size
         factor = TreeFactor(self._tree, sigma, (0, u_at), owners, self._threads)
         vars(factor)["_all_blocks"] = _AllBlocks(u_at, s_at, owners)
-        factor.eliminate([[np.array(path)]], (0, s_at))
+        factor._factor_fronts((0, s_at), np.array(path))
+        factor._read_sink((0, s_at))
         return factor
