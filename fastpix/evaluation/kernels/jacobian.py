@@ -7,7 +7,7 @@ import numpy as np
 from numba import types
 from scipy import sparse
 
-from fastpix._base import costs, parallel
+from fastpix._base import costs, limits, parallel
 from fastpix._base.bound_kernel import BoundKernel
 from fastpix._base.jit import kernel
 from fastpix._base.packing import Image, space
@@ -148,9 +148,11 @@ class Jacobian:
 
     @lazy
     def _fill_products(self) -> BoundKernel:
+        image = Image(self.tables)
+        limits.require_memory(image.work_bytes, "the Jacobian's work space", "use vjp, jvp or select instead")
         block = types.float64[:, ::1]
         arguments = (types.UniTuple(types.int64, 2), block, block, block)
-        return BoundKernel(fill_products, Image(self.tables), arguments, self.kind)
+        return BoundKernel(fill_products, image, arguments, self.kind)
 
 
 def _inner_entries(data: ModelData) -> InnerEntries:
