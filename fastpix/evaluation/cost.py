@@ -83,24 +83,33 @@ def _counts(engine: Engine, plan: Plan) -> _SolverCounts:
     system = engine.data.system
     loads = system.shape[0]
     if isinstance(solver, Multigrid):  # a forecast: the number of iterations depends on σ
-        return _SolverCounts("none", solver.factor_entries, solver.flops, 0.0, solver.flops / loads)
+        return _SolverCounts(
+            "none", solver.factor_entries, readings=solver.flops, fields=0.0, column=solver.flops / loads
+        )
     if isinstance(solver, Tree):
         schedule = solver.lane_schedule if plan.kind is LANES else solver.schedule
         entries = schedule.factor_entries()
         backward = 2.0 * entries * loads  # the factorisation includes the forward half
         factor = float(schedule.flops().sum())
+        ordering = system.matrix.ordering
         if system.symmetric:
-            return _SolverCounts(system.matrix.ordering, entries, factor, backward, 4.0 * entries)
-        return _SolverCounts(system.matrix.ordering, entries, factor + backward, 0.0, 4.0 * entries)
+            return _SolverCounts(ordering, entries, readings=factor, fields=backward, column=4.0 * entries)
+        return _SolverCounts(ordering, entries, readings=factor + backward, fields=0.0, column=4.0 * entries)
     if isinstance(solver, Pardiso):
-        entries = solver.factor_entries
-        return _SolverCounts("mkl", entries, solver.flops + 4.0 * entries * loads, 0.0, 4.0 * entries)
+        return _library_counts("mkl", solver.factor_entries, solver.flops, loads)
 
     # SuperLU has no analysis without a factorisation, and computes both triangles.
-    lengths = np.diff(decomposed(system.matrix.at(engine.data.extended(np.ones(engine.n)))).L.indptr)
+    B = system.matrix.at(engine.data.extended(np.ones(engine.n)))
+    lengths = np.diff(decomposed(B).L.indptr)
     entries = float(lengths.sum())
     factor = 2.0 * float(np.square(lengths - 1.0).sum())
-    return _SolverCounts("minimum degree", entries, factor + 4.0 * entries * loads, 0.0, 4.0 * entries)
+    return _library_counts("minimum degree", entries, factor, loads)
+
+
+def _library_counts(ordering: str, entries: float, factor_flops: float, loads: int) -> _SolverCounts:
+    """The counts of a factorisation that is followed by a whole solve for each load."""
+    column = 4.0 * entries
+    return _SolverCounts(ordering, entries, readings=factor_flops + column * loads, fields=0.0, column=column)
 
 
 def _further_flops(engine: Engine, call: Call, counts: _SolverCounts, plan: Plan) -> float:

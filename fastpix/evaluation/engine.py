@@ -32,7 +32,7 @@ from fastpix.solvers.system import PostponedFactor, Solver, indefinite
 from fastpix.solvers.tree.solver import Tree
 
 UNWANTED = np.empty((0, 0))  # in place of an optional result
-SHORT = 64  # rows: the plans of shorter calls are kept, since making one would show in their time
+SHORT = 64  # rows: the plans of calls up to this length are kept, since planning would slow such a call
 _NOTHING_FORCED = Forced()
 
 
@@ -154,7 +154,7 @@ class Engine:
         return self.rounding.evaluation(sigma, threads)
 
     def checked_at(self, value: Any) -> Evaluation:
-        """`at` for a caller's σ. Most σ are screened only once."""
+        """Check a caller's σ and factor there. One with nothing to refine or warn of is screened once."""
         sigma = self.data.extended(shaped(value, self.n, batch=False, real=False))
         if self._is_plain(sigma[: self.n]):
             return Evaluation(self.data, sigma, self.solver.factor(sigma, self.threads), self.threads)
@@ -197,7 +197,7 @@ class Engine:
         return 0 < len(out) <= SHORT and out.dtype.kind == "f"
 
     def run_short(self, call: Call, sigmas: np.ndarray, *arrays: np.ndarray) -> bool:
-        """Try rows that are not yet screened as one call of an entry point a thread, with no other work.
+        """Try to compute rows that are not yet screened, with one call of an entry point on each thread.
 
         All arrays are C-ordered float64. If this returns False, `evaluate` must do the call: it is too long,
         or there may be something to raise, refine or warn of.

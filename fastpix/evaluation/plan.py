@@ -94,7 +94,7 @@ def choose(request: Request, data: ModelData, solver: Solver, forced: Route | No
     in_lanes = _takes_lanes(request, data, solver) if forced is None else forced is Route.LANES
     seconds = row_seconds(request, solver, in_lanes=in_lanes)
     workers = _workers(request, data, solver, seconds)
-    if in_lanes and request.call != "jacobian":  # only J has work that a short vector spares
+    if in_lanes and request.call != "jacobian":  # except in J, a part of a vector costs as much as all
         workers = min(workers, -(-request.rows // WIDTH))
     threads = request.threads if workers == 1 else 1
     rows = _task_rows(request, data, seconds, workers)
@@ -149,7 +149,7 @@ def _by_columns(data: ModelData) -> bool:
 
 
 def _is_long(request: Request, tree: Tree) -> bool:
-    """Whether a row gains from Python's steering: from other threads, or from freeing its memory."""
+    """Whether a row takes long enough to run from Python, which can use threads and frees the factor."""
     seconds = tree.seconds * (1 if request.kind is SCALAR else costs.COMPLEX)
     if request.call == "update":
         return seconds > costs.INTERPRETED_UPDATE
@@ -215,12 +215,13 @@ def keeps_factors(plan: Plan, solver: Solver) -> bool:
 def products(data: ModelData, kind: Kind, forced: Forced) -> Products:
     """How the Jacobian is made of real or complex solutions."""
     readout = data.readout
-    load, sensor = readout.load, readout.sensor
+    load = readout.load
+    sensor = readout.sensor
     shape = data.system.shape
     sums = None
 
     long_list = len(readout.A) * len(readout.C) > 2 * shape[0] * shape[1]
-    mixes_products = readout.mixed and _unless(forced.mixes_products, long_list)
+    mixes_products = readout.mixed and _forced_or(forced.mixes_products, long_list)
     unmixed = readout.unmixed(data.system.symmetric) if mixes_products else None
     if unmixed is not None:
         load, sensor, sums = unmixed
@@ -231,16 +232,16 @@ def products(data: ModelData, kind: Kind, forced: Forced) -> Products:
     largest_term = np.diff(data.system.matrix.terms.start[: data.n + 1]).max()
     fit_lanes = kind is SCALAR and sums is None and largest_term <= small_terms.LARGEST
     return Products(
-        by_columns=_unless(forced.by_columns, _by_columns(data)),
+        by_columns=_forced_or(forced.by_columns, _by_columns(data)),
         load=load,
         sensor=sensor,
         shape=shape,
         mixes_solutions=readout.mixed and sums is None,
         sums=sums,
-        by_pairs=_unless(forced.by_pairs, few_pairs),
-        small_terms=bool(fit_lanes) and _unless(forced.small_terms, data.n >= small_terms.GROUP),
+        by_pairs=_forced_or(forced.by_pairs, few_pairs),
+        small_terms=bool(fit_lanes) and _forced_or(forced.small_terms, data.n >= small_terms.GROUP),
     )
 
 
-def _unless(forced: bool | None, chosen: bool) -> bool:
+def _forced_or(forced: bool | None, chosen: bool) -> bool:
     return chosen if forced is None else forced

@@ -40,8 +40,8 @@ class ExactTerms:
         rows = len(squares.term)
         self.form = form
         self.G = squares.G
-        # The values by which convergence is judged. The unknowns themselves differ in their units, and those
-        # of a thin upper element have modes that hardly anything holds or reads.
+        # The values by which convergence is judged. The unknowns themselves differ in their units. Those of a
+        # thin upper element also have modes with almost no energy, which no sensor reads.
         self.watched = form.stiffness.to_nodes
         if data.bound == "upper":
             self.watched = _cell_means(space) @ self.watched

@@ -1,8 +1,8 @@
 """Decides at which σ rounding matters, and then refines or warns. See "Rounding" in docs/validation.md.
 
-The estimate of screening.py is nearly free, but assumes that every term is held by the softest one. Only
-where it is too high is the hold *measured*, with the factor of B(σ). A harmless measurement is kept, since it
-also clears the σ around it.
+The estimate of screening.py is nearly free, but assumes that only the softest term anchors the others. Where
+it is above the tolerance, the error is *measured* with the factor of B(σ). A measurement below the tolerance
+is kept, because it also *clears* nearby σ: it shows that they need no refinement either.
 """
 
 import collections
@@ -180,7 +180,7 @@ class Rounding:
         return error if math.isfinite(error) else math.inf
 
     def _diagonal(self, sigma: Numbers) -> Numbers:
-        """That of B(σ) before condensation, but unknowns that stayed have their condensed entry."""
+        """The diagonal of B(σ) before condensation, but unknowns that stayed have their condensed entry."""
         diagonal = self._term_diagonals @ sigma
         for stage, own in reversed(self._stage_diagonals):
             stays = np.ones(stage.rows.shape[1], bool)
@@ -196,8 +196,8 @@ class Rounding:
         data = self._data
         own = sigma[: data.n].copy()
         own.real = np.maximum(own.real, _DAMPING * np.abs(own))
-        hold = min((data.soft[:-1] * own.real).min(), data.soft[-1])
-        shares = data.leak[:-1] * np.abs(own) / hold
+        softest = min((data.soft[:-1] * own.real).min(), data.soft[-1])
+        shares = data.leak[:-1] * np.abs(own) / softest
         largest = _SAFE / max(1, int(np.count_nonzero(shares > _SAFE / data.n)))
         return data.extended(own / np.maximum(shares / largest, 1.0))
 

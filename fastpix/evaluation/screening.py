@@ -23,7 +23,7 @@ GREATEST = 1e100
 CONTRAST = 1e10  # above this every call warns
 TOLERANCE = 1e-7  # of rounding, relative to F: above this it is refined, or else warned of
 REDUCED_TOLERANCE = 1e-4  # a reduced model has only the estimate, which is often a hundred times too high
-_FLOOR = 100 * EPS  # times the contrast: a small stiff body in 3D is held more loosely than its leak assumes
+_FLOOR = 100 * EPS  # times the contrast, the least estimate: leaks understate a small stiff body in 3D
 
 LEAK, STIFF, SOFT, LOW, HIGH = range(5)  # the rows of a table
 
@@ -34,7 +34,7 @@ def contrast_table(data: ModelData) -> Floats:
 
 
 def estimate_table(data: ModelData) -> Floats:
-    """The table of the relative error of F, if every term were held by the softest one alone."""
+    """The table of the relative error of F, if only the softest term anchored the others."""
     return np.array([data.leak, _FLOOR * data.stiff, data.soft])
 
 
@@ -48,7 +48,7 @@ def status_table(data: ModelData) -> Floats:
 
 
 def bound_table(sigma: Numbers, error: float) -> Floats:
-    """The table of what the error at one σ (n,) says of that at others, since B(σ) is monotone in σ."""
+    """The table that bounds the error at any σ, from the error at this one (n,). B(σ) is monotone in σ."""
     inverse = np.append(1 / np.abs(sigma), 1.0)
     return np.array([np.zeros(len(inverse)), error * inverse, inverse])
 

@@ -48,7 +48,10 @@ def compute(engine: TaskEngine, task: Task) -> int | None:
 
 
 def side_by_side(runner: Callable[..., int], plan: Plan, *arrays: np.ndarray) -> int:
-    """Call an entry point once on each thread, for its share of the rows. Returns the worst status."""
+    """Call an entry point once on each thread, for its share of the rows. Returns the worst status.
+
+    An input that all rows share, and a result that is not wanted, go whole to every thread.
+    """
     count = len(arrays[0])
     statuses = []
 

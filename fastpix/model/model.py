@@ -63,9 +63,11 @@ class Model:
     ) -> None:
         Options.checked(solver, condense, threads)
         data = own_matrices.from_terms(terms, loads, sensors, constant)
-        self._engine = engine = Model._build(data, solver, condense, threads)._engine
+        engine = Model._build(data, solver, condense, threads)._engine
         factor = functools.partial(engine.solver.factor, threads=engine.threads)
-        engine.data = regularity.weighed(engine.data, data.system.matrix.terms, factor)  # the system stays
+        # The new data have the same system, so the solver's analysis stays valid.
+        engine.data = regularity.weighed(engine.data, data.system.matrix.terms, factor)
+        self._engine = engine
 
     @classmethod
     def from_assembler(
@@ -109,7 +111,7 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if not isinstance(self._engine, Engine):  # as it is in the pickles of release 1.0.0
+        if not isinstance(self._engine, Engine):  # only the pickles of release 1.0.0 have an Engine
             content, threads = self._engine
             self._engine = _read(io.BytesIO(content), "the pickled model", None, threads)
 
@@ -299,7 +301,7 @@ class Model:
 
 @functools.cache
 def _scans() -> Any:
-    """The module of scans, loaded when needed. An import statement would show in a short scan's time."""
+    """The module of scans, imported on first use. An import statement in each call would slow short scans."""
     from fastpix.evaluation.scans import scan
 
     return scan

@@ -95,7 +95,10 @@ class Jacobian:
         p, q = products.shape
         cells = len(products.load) if products.by_pairs else p * padded(q)
         sums = 0 if products.sums is None else products.sums.nnz
-        distinct = min(len(products.load), p * (p + 1) // 2 if self.tables.cells.upper and p == q else p * q)
+        is_triangle = self.tables.cells.upper and p == q
+        pairs = p * (p + 1) // 2 if is_triangle else p * q
+        distinct = min(len(products.load), pairs)
+        # `flops` is what `Model.cost` reports, and leaves out the padding. The estimated time includes it.
         self.flops = 2.0 * (q * len(terms.values) + distinct * len(terms.dofs) + sums * data.n)
         padded_flops = 2.0 * w * w * (q * len(terms.values) + cells * len(terms.dofs))
         self.seconds = costs.FLOP / WIDTH * padded_flops
@@ -104,7 +107,9 @@ class Jacobian:
     def _with_products(self, tables: JacobianTables, data: ModelData) -> JacobianTables:
         terms = data.system.matrix.terms
         readout = data.readout
-        load, sensor, shape = self.products.load, self.products.sensor, self.products.shape
+        load = self.products.load
+        sensor = self.products.sensor
+        shape = self.products.shape
         w = doubles(self.kind)
 
         cells = Cells.of(terms, data.n, load, sensor, shape, w, by_pairs=self.products.by_pairs)
@@ -130,7 +135,10 @@ class Jacobian:
         return dense.as_block(-mix.T.astype(float if self.kind is SCALAR else complex))
 
     def fill(self, out: Floats, L: Floats, M: Floats, sigma: Floats, threads: int) -> None:
-        """Write J to `out` (F.size, n), from the solutions for the loads and for the sensors."""
+        """Write J to `out` (F.size, n), from the solutions for the loads and for the sensors.
+
+        All arrays must be C-ordered float64, which the kernel does not check.
+        """
         tables = self.tables
         if self.products.mixes_solutions:
             L = dense.minus_product(L, tables.load_mix, self.kind)
@@ -140,9 +148,12 @@ class Jacobian:
         pieces = max(shared, int(self.seconds / costs.TASK))
         step = padded(-(-n // pieces))
         fill = self._fill_products
-        parallel.each(
-            lambda first: fill((first, min(n, first + step)), L, M, out), range(0, n, step), threads
-        )
+
+        def fill_piece(first: int) -> None:
+            which = (first, min(n, first + step))
+            fill(which, L, M, out)
+
+        parallel.each(fill_piece, range(0, n, step), threads)
         if len(tables.inner.at):
             fill_inner(tables.inner, sigma, doubles(self.kind), out, self.kind)
 

@@ -22,20 +22,20 @@ from fastpix.solvers.dense import OVERWRITE, WHOLE, block_space, gather, multipl
 from fastpix.solvers.system import SparseColumns
 
 _ROWS = 96  # rows of a sparse term that are multiplied at a time
-_AHEAD = 16  # rows of J that are fetched before their turn: they lie too far apart for the processor
+_AHEAD = 16  # rows of J that are prefetched: they lie too far apart for the processor to predict
 _BUFFER = 2**17  # doubles of finished products that wait to be transposed
 _NO_SUMS = SparseColumns(np.zeros(1, np.int64), np.zeros(0, np.int32), np.zeros(0))
 
 
 @dataclass(frozen=True)
 class TermWork:
-    """The work space of one call of `fill_terms`."""
+    """The work space of `fill_terms`, for one caller at a time."""
 
     left: Floats  # the term's rows of Λ
     right: Floats  # −BᵢM
     own_M: Floats  # the term's rows of M, unless they are `left`
     buffer: Floats  # a row of cells for each of several terms, with the sign of ΛᵀBᵢM
-    turned: Floats  # one vector of the buffer's columns, transposed
+    turned: Floats  # one vector of the buffer's columns, transposed; then a row of −J in `_write_sums`
     summands: Floats  # all of the buffer, transposed; without rows unless there are sums
 
     @staticmethod
@@ -80,7 +80,8 @@ class Cells:
         """A table without cells."""
         nothing = np.zeros(0, np.int32)
         start, rows = bucket(nothing, 0)
-        return Cells(terms, np.zeros(0, bool), start, rows, nothing, nothing, 0, False, _NO_SUMS)
+        full = np.zeros(0, bool)
+        return Cells(terms, full, start, rows, load=nothing, sensor=nothing, p=0, upper=False, sums=_NO_SUMS)
 
     def summed_by(self, sums: sparse.csr_array) -> "Cells":
         """The table for J = `sums` times this table's result."""
@@ -143,7 +144,7 @@ def _times_sparse(terms: Buffers, i: int, top: int, count: int, M: Floats, work:
 
 @inlined
 def _product(cells: Cells, i: int, L: Floats, M: Floats, work: TermWork, out: Ptr, kind: Kind) -> None:
-    """Write the cells of term i."""
+    """Write the cells of term i, which are entries of +ΛᵀBᵢM. They are negated on their way into J."""
     terms = cells.terms
     w = span(kind)
     left, left_ld = ptr(work.left), L.shape[1]
@@ -206,7 +207,7 @@ def _write_transposed(cells: Cells, work: TermWork, count: int, result: Rows, ki
         for lane in range(side):
             for e in range(start[c + lane], start[c + lane + 1]):
                 later = to + rows[min(e + _AHEAD, len(cells.rows) - 1)] * stride
-                for line in range((count * w + 14) // 8):
+                for line in range((count * w + 14) // 8):  # the most cache lines that it can touch
                     prefetch(later, 8 * line)
                 _copy_negated(to + rows[e] * stride, turned + lane * turned_ld, count * w)
 

@@ -24,7 +24,7 @@ LARGEST = 6  # unknowns of a term: past this, register tiles are faster
 
 @dataclass(frozen=True)
 class SmallWork:
-    """The work space of one call of `fill_small`. All but `dofs` are made of groups."""
+    """The work space of `fill_small`, for one caller at a time. All but `dofs` are made of groups."""
 
     dofs: Ints  # (LARGEST, GROUP): the unknowns of the term in each lane
     minus_B: Floats  # (r, r): −Bᵢ, where r is the size of the largest term in the lanes
@@ -35,7 +35,7 @@ class SmallWork:
 
 @dataclass(frozen=True)
 class SmallTerms:
-    """The rows[start[c]:start[c + 1]] of J are all that of load[c] and sensor[c]."""
+    """The distinct pairs of a load and a sensor. Pair c gives the rows[start[c]:start[c + 1]] of J."""
 
     terms: Buffers
     load: Ints
@@ -113,7 +113,8 @@ def _load_terms(terms: Buffers, first: int, count: int, work: SmallWork) -> int:
     r = 0
     for i in range(first, first + count):
         r = max(r, start[i + 1] - start[i])
-    clear(ptr(work.minus_B), 4 * r * r)  # so a smaller term may keep the unknowns that its lane had before
+    # A smaller term leaves earlier unknowns in its lane of `dofs`. They are multiplied by these zeros.
+    clear(ptr(work.minus_B), 4 * r * r)
     for lane in range(count):
         top = start[first + lane]
         for a in range(start[first + lane + 1] - top):
@@ -152,7 +153,7 @@ def fill_small(
             group = _dot(left + loads[c] * ld, right + sensors[c] * ld, r)
             for e in range(table.start[c], table.start[c + 1]):
                 to = ptr(out) + (table.rows[e] * out.shape[1] + first)
-                for line in range(GROUP // 8):  # there are more rows than the processor follows by itself
+                for line in range(GROUP // 8):  # the processor cannot prefetch so many rows by itself
                     prefetch(to, 2 * GROUP + 8 * line)
                 _write(to if count == GROUP else last_group, group)
                 for lane in range(count % GROUP):

@@ -1,4 +1,8 @@
-"""The steps of the entry points. Each works on the σ that stand in a program: one, or one in each lane."""
+"""The steps of the entry points. Each works on the σ that stand in a program: one, or one in each lane.
+
+numba compiles only one side of a test `argument is None`. So `kind is None` selects the code for SCALAR, and
+the argument `in_lanes`, which is None unless the kind is LANES, selects that for lanes.
+"""
 
 import numpy as np
 

@@ -190,20 +190,18 @@ class Chain:
         fronts = dense.aligned(work_bytes(self._shapes, self._kind) // 8 + WIDTH)
         fronts.fill(0.0)
         rows, columns = self._constant.shape
-        first: Numbers = (
-            fronts[: self._shapes[0].doubles(self._kind)].reshape(rows + SPARE_ROWS, -1).view(self._dtype)
-        )
+        first_doubles = fronts[: self._shapes[0].doubles(self._kind)]
+        first: Numbers = first_doubles.reshape(rows + SPARE_ROWS, -1).view(self._dtype)
         first[:rows, : columns * self._lanes] = self._constant.repeat(self._lanes, axis=1)
 
         table = self._links.read_table
         sensors, loads = self._links.gathered.shape
         H = dense.block(sensors, loads * w)
         H.fill(0.0)
+        thin_sizes = [shape.e * shape.ld(self._kind) for shape in self._shapes if shape.is_thin(self._kind)]
         return odometer.OdometerWork(
             fronts=fronts,
-            scaled=dense.aligned(
-                max(each.e * each.ld(self._kind) * each.is_thin(self._kind) for each in self._shapes)
-            ),
+            scaled=dense.aligned(max(thin_sizes, default=0)),
             sigma=np.zeros(len(self._order) * w),
             digits=np.zeros(len(self._order), np.int64),
             lane_rows=np.zeros(self._lanes, np.int64),

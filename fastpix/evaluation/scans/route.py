@@ -113,6 +113,7 @@ def _by_shape(engine: Engine, grid: Grid, threads: int) -> Choice:
         forced = [each for each in choices if each.route is FORCED.route]
         return min(forced or choices, key=lambda each: elapsed(each, threads))
 
+    # Choose with a lower bound on a point's time first. Choose again only if its true time could change that.
     best = fastest(_least_row_seconds(engine))
     factors_each_point = best.route in (ScanRoute.BATCH, ScanRoute.RESTRICTED)
     could_be_direct = best.sparse and direct < math.inf
@@ -137,7 +138,7 @@ def _is_short(engine: Engine, grid: Grid, threads: int) -> bool:
 
 
 def elapsed(each: Choice, threads: int) -> float:
-    """The seconds that a caller waits. Lines are computed on one thread."""
+    """The seconds that a caller waits, with the time to wake other threads. Lines use only one."""
     if threads == 1 or each.seconds <= costs.THREADED or each.route is ScanRoute.LINE:
         return each.set_up + each.seconds
     return each.set_up + each.seconds / threads**costs.SCALING + costs.THREADED / 2
@@ -149,7 +150,7 @@ def _border(engine: Engine) -> int:
     return system.shape[0] if system.symmetric else sum(system.shape)
 
 
-def _factor(dtype: type) -> float:
+def _slowdown(dtype: type) -> float:
     """The time of this type's arithmetic over that of real arithmetic."""
     return costs.COMPLEX if dtype is complex else 1.0
 
@@ -172,7 +173,7 @@ def _row_seconds(engine: Engine, dtype: type) -> float:
     if dtype is float and isinstance(solver, Tree) and solver.lane_memory < costs.LANE_CACHE:
         factorisation = solver.lane_seconds
     else:
-        factorisation = _factor(dtype) * solver.seconds
+        factorisation = _slowdown(dtype) * solver.seconds
     row = factorisation + _readout_seconds(engine) + costs.SCAN_ENTRY * engine.n
     return max(row, _least_row_seconds(engine))
 
@@ -181,7 +182,7 @@ def _dense_row_seconds(engine: Engine, grid: Grid, N: int) -> float:
     """The time of one point in a batch of a dense model with N unknowns."""
     flops = N * N * (N / 3 + engine.data.system.shape[0]) + 2 * N * math.prod(engine.data.system.shape)
     factorisation = costs.FLOP / WIDTH * flops + costs.ENTRY * N * N
-    return _factor(grid.dtype) * factorisation + _readout_seconds(engine)
+    return _slowdown(grid.dtype) * factorisation + _readout_seconds(engine)
 
 
 def _restriction_seconds(engine: Engine, edges: Edges, row: float) -> float:
@@ -205,7 +206,7 @@ def _direct_seconds(engine: Engine, grid: Grid, edges: Edges) -> float:
         return math.inf
     whole = LinkShape(N - edges.size, N + system.shape[0], N + _border(engine))
     dense = costs.FLOP / WIDTH * whole.flops + costs.NUMPY_ENTRY * whole.rows * whole.columns
-    return _factor(grid.dtype) * (dense + costs.NUMPY_ENTRY * len(system.matrix.terms.values))
+    return _slowdown(grid.dtype) * (dense + costs.NUMPY_ENTRY * len(system.matrix.terms.values))
 
 
 def _chain(engine: Engine, grid: Grid, edges: Edges) -> list[Choice]:
@@ -268,7 +269,7 @@ def _expansions(engine: Engine, grid: Grid, edges: Edges) -> list[Choice]:
     lengths = grid.lengths
     order = tuple(sorted(range(len(lengths)), key=lengths.__getitem__))
     ranks = [edges.sets[g].bit_count() for g in order]
-    readings = engine.size * (0.55 if engine.data.symmetric else 1.0)
+    readings = engine.size * (0.55 if engine.data.symmetric else 1.0)  # the distinct ones, roughly
 
     def centre_seconds(rank: int, columns: int) -> float:
         """The time to expand around one centre."""
