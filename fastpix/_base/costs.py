@@ -10,10 +10,10 @@ FLOP = 1.3e-10  # s an operation on a vector: divide by its width for one on a d
 ENTRY = 5e-10  # s to pass over one entry of a term, a link or a result
 FRONT_ROW = 3.5e-8  # s a row of a front, beside its arithmetic
 COMPLEX = 3.0  # the time of a complex σ over that of a real one
-LANE_BYTES_A_ROW = 1e6  # of a vector's work space: with each of these, lanes need one more row to pay
+LANE_BYTES_A_ROW = 1e6  # bytes: lanes need one more row to be faster for each this many in their work space
 LANE_CACHE = 9e6  # bytes: past this the lanes leave the cache, and one σ at a time is faster
-INTERPRETED = 1.9e-3  # s a factorisation: past this, Python's steering of one σ costs less than threads gain
-INTERPRETED_UPDATE = 2.5e-4  # s a factorisation: below this, factors kept in Python do not pay
+INTERPRETED = 1.9e-3  # s a factorisation: past this, threads gain more on one σ than Python's overhead costs
+INTERPRETED_UPDATE = 2.5e-4  # s a factorisation: below this, an entry point beats factors kept in Python
 
 # Libraries
 LAPACK_FLOP = 4e-11  # s an operation on a small dense matrix
@@ -48,7 +48,7 @@ PLANE_REFLECTION = 3e-10  # s / r³ to make a vector of lines tridiagonal
 # Outside the benchmark
 SUPERLU_ENTRY = 5e-7  # s an entry of the matrix: it sets the rows of a task
 PARDISO_START = 0.02  # s a factorisation: below this, loading MKL and a second analysis are not repaid
-PARDISO_INTERIOR = 50_000  # unknowns of a term's interior: PARDISO takes these, as the tree may lack room
+PARDISO_INTERIOR = 50_000  # unknowns: if PARDISO is the solver, it condenses interiors of this size or more
 PARDISO_DENSE_CONSTANT = 1e5  # entries: a dense B₀ of this size is cheaper than more calls of PARDISO
 HANDOVER = 6e-5  # s to wake other threads and to wait for them
 TASK = 0.02  # s: short enough for Ctrl-C and for an even load, long enough to hide the interpreter

@@ -48,7 +48,8 @@ def condensed(data: ModelData, option: bool | None, threads: int, pardiso: bool 
     by_pardiso[:-1] &= _counts(owner, data.count)[:-1] >= costs.PARDISO_INTERIOR
     parts = _eliminate(system.matrix.terms, chosen, by_pardiso, owner, probes, threads)
 
-    new = np.where(owner < 0, np.cumsum(owner < 0) - 1, -1).astype(np.int32)  # the number of each that stays
+    stays = owner < 0
+    new = np.where(stays, np.cumsum(stays) - 1, -1).astype(np.int32)  # each unknown's new number, or −1
     matrix = AffineMatrix(_condensed_terms(system.matrix.terms, parts, new), int(new.max()) + 1)
     border = join(*(part.border for part in parts))
     inner = data.inner.joined(_interior_readings(system, border))
@@ -70,7 +71,7 @@ def with_probes(like: LinearSystem, matrix: AffineMatrix, probes: sparse.csc_arr
 
 
 def _owners(matrix: AffineMatrix) -> Ints:
-    """For each unknown the one term that touches it, or −1. At least one unknown is left to no term."""
+    """For each unknown the one term that touches it, or −1. At least one gets −1, to leave a system."""
     terms = matrix.terms
     sharers = np.bincount(terms.dofs, minlength=matrix.size)
     rows = np.flatnonzero((sharers == 1)[terms.dofs])[: matrix.size - 1]

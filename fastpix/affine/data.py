@@ -75,14 +75,15 @@ class ModelData:
 
     @property
     def refinable(self) -> bool:
-        """Whether rounding errors can be made up for."""
+        """Whether solutions can be refined to remove rounding errors."""
         return self.form is not None and not self.reduced
 
     @lazy
     def readout(self) -> Readout:
-        """Made on first use, since a long list of readings is selected from far more than could be held."""
+        """Made on first use: before a selection, the indices of all readings may be too many for memory."""
         _require_readings(self.size, f"a model of {' × '.join(map(str, self.shape))} readings")
-        load, sensor = (np.array(a, order="C").reshape(-1) for a in self.entries[:2])
+        load = np.array(self.entries.load, order="C").reshape(-1)
+        sensor = np.array(self.entries.sensor, order="C").reshape(-1)
         if self.symmetric:
             load, sensor = np.minimum(load, sensor), np.maximum(load, sensor)
         return self.entries._replace(load=load, sensor=sensor)

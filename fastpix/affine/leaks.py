@@ -2,7 +2,7 @@
 
 The rows of a stiffness matrix should sum to zero, but each misses by up to ε times its diagonal entry. The
 term then acts as if it were grounded a little. The relative error of F is about that leak times the
-resistance of what really holds the term. See "Rounding" in docs/validation.md.
+resistance of what really anchors the term. See "Rounding" in docs/validation.md.
 """
 
 from collections.abc import Sequence
@@ -80,7 +80,7 @@ def on_mesh(sums: Floats, stiff: Floats, mesh: Mesh, fields: FieldMap, bound: st
     volumes = elements.measures(Space(mesh, 1), mesh.cells, mesh.dim + 1)
     leak = _weights(sums, stiff, _resistance(mesh, volumes, fields))
     if bound == "upper" and len(leak) > mesh.n_pixels:
-        # An upper element has modes that only its weak direction holds, whatever its neighbours are.
+        # A thin upper element has modes whose only stiffness is along its weak direction, in any mesh.
         aspects = measures.edge_lengths(mesh.points, mesh.cells).max(axis=0) ** mesh.dim / volumes
         np.maximum.at(leak, mesh.pixels, EPS * aspects**2 * stiff[mesh.pixels])
     return leak

@@ -58,6 +58,7 @@ def _checked_constant(constant: Any, size: int) -> tuple[Buffers, Buffers | None
 def _require_positive_diagonal(terms: Buffers, size: int) -> None:
     entries = coordinates(terms)
     positive = np.zeros(size, bool)
-    positive[terms.dofs[entries.row[(entries.row == entries.column) & (entries.value > 0)]]] = True
+    is_positive_diagonal = (entries.row == entries.column) & (entries.value > 0)
+    positive[terms.dofs[entries.row[is_positive_diagonal]]] = True
     if not positive.all():
         raise UnusedUnknownError(int(positive.argmin()))

@@ -29,7 +29,10 @@ class ReadTable(NamedTuple):
 
 
 def read_table(readout: Readout, shape: tuple[int, int]) -> ReadTable:
-    """A long list of readings has far more patterns than H has rows. If they are sparse, they become sums."""
+    """The table of a readout, for H from `shape` (loads, sensors).
+
+    A long list of readings has far more patterns than H has rows. If those are sparse, they become sums.
+    """
     is_long = len(readout.A) * len(readout.C) > 2 * shape[0] * shape[1]
     unmixed = readout.unmixed(symmetric=False) if is_long else None
     if unmixed is None:

@@ -1,4 +1,4 @@
-"""What holds the solution of callers' own matrices: whether anything does, and how firmly."""
+"""Which terms of callers' own matrices anchor the solution, so that B is not singular, and how firmly."""
 
 import copy
 import math
@@ -17,13 +17,14 @@ from fastpix.assembly.entries import coordinates
 from fastpix.solvers.system import Factor
 
 _SINGULAR = 4e-15  # the least eigenvalue, at unit diagonal, that rounding alone cannot produce
-_UNEVEN = 4  # how much more loosely one term may be held than the average one
+_UNEVEN = 4  # how much more loosely one term may be anchored than the average one
 
 
 def weighed(data: ModelData, terms: Buffers, factor: Callable[[Floats], Factor]) -> ModelData:
     """`data` with the weights of its contrast and its leaks, from its uncondensed `terms`.
 
-    Digits are lost where a large term that floats, as a stiffness matrix does, is held by a small one.
+    A term *floats* if its rows sum to about zero, as a stiffness matrix's do. Digits are lost where a large
+    term floats and only a small one anchors it.
     A singular B(σ) is refused. Of a complex constant only the real part counts.
     """
     sums = leaks.cancelling_sums(terms)
@@ -31,14 +32,14 @@ def weighed(data: ModelData, terms: Buffers, factor: Callable[[Floats], Factor])
         real_terms = np.insert(np.arange(data.n + 1, dtype=np.int32), data.n, -1)
         terms = algebra.regroup(terms, real_terms, np.ones(data.count), data.n + 1)
     trials = _Trials(data, terms, factor)
-    holds, sigma, condition = _holding_terms(trials)
+    anchors, sigma, condition = _anchoring_terms(trials)
     is_constant = np.arange(data.n + 1) == data.n
     stiff = np.where(trials.floats | ~is_constant, trials.sizes, 0.0)
-    soft = np.where(holds, trials.sizes, np.inf)
+    soft = np.where(anchors, trials.sizes, np.inf)
 
     # Without a mesh the resistance is unknown, so the leaks are scaled to the condition that was measured.
     leak = leaks.without_mesh(sums, stiff)
-    estimate = leak @ sigma / (soft[holds] * sigma[holds]).min()
+    estimate = leak @ sigma / (soft[anchors] * sigma[anchors]).min()
     if estimate > 0:
         leak *= _UNEVEN * leaks.EPS * condition / estimate
     return replace(data, stiff=stiff, soft=soft, known_leak=leak)
@@ -92,8 +93,8 @@ class _Trials:
         return condition if condition * _SINGULAR < 1 else math.inf
 
 
-def _holding_terms(trials: _Trials) -> tuple[np.ndarray, Floats, float]:
-    """A mask of terms that hold the solution by themselves, weights at which they do, and the condition."""
+def _anchoring_terms(trials: _Trials) -> tuple[np.ndarray, Floats, float]:
+    """A mask of terms that anchor the solution by themselves, weights at which they do, and the condition."""
     present = trials.sizes > 0
     is_constant = np.arange(len(present)) == len(present) - 1
     unit = trials.sizes[-1] or 1.0

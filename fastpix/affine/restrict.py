@@ -68,7 +68,7 @@ def _screening(data: ModelData, group: Ints, scale: Numbers, n: int) -> dict[str
     soft = np.full(n + 1, np.inf)
     np.maximum.at(stiff, group, data.stiff * sizes)
     np.minimum.at(soft, group, data.soft * scale.real)
-    phase_factor = (sizes / scale.real).max()  # as in `sigma.estimates`
+    phase_factor = (sizes / scale.real).max()  # as in `ratios` of evaluation/screening.py
     return {
         "stiff": stiff,
         "soft": soft,

@@ -24,7 +24,10 @@ def uses_multigrid(data: ModelData, name: str, solves: float = 1.0) -> bool:
 
 
 def prepared(data: ModelData, name: str, condense: bool | None, threads: int) -> ModelData:
-    """A new model's data, condensed as asked. By default multigrid has none: it would be a factorisation."""
+    """A new model's data, condensed as asked.
+
+    By default a model for multigrid is not condensed, because that takes a factorisation.
+    """
     if condense is None and uses_multigrid(data, name):
         return data
     return condensed(data, condense, threads)
@@ -38,7 +41,7 @@ def solver_for(data: ModelData, name: str, threads: int) -> Solver:
 
 
 def _references(data: ModelData) -> Ints | None:
-    """The unknown from which each counts. Under an electrode, a value is an offset plus a reference."""
+    """The reference of each unknown, as solvers/multigrid/offsets.py defines it, or None if none has one."""
     to_points = data.fields.to_points
     if to_points is None or data.fields.stages:
         return None

@@ -13,8 +13,8 @@ MARGIN = 4  # σ is far outside the range if it passes an end by more than this 
 class Within(NamedTuple):
     """Both ends for each parameter, and then for the weight of B₀, which is always 1.
 
-    That last entry speaks for the parameters that `restrict` has moved into B₀: if one of them was fixed far
-    outside its range, then so is the 1.
+    That last entry stands for the parameters that `restrict` has moved into B₀. If one of them was fixed far
+    outside its range, then the weight 1 is far outside the last range.
     """
 
     low: Floats  # (n + 1,)

@@ -53,7 +53,7 @@ def rate_and_share(result: Result, machine: Machine) -> tuple[str, str]:
 
 
 def row(result: Result, machine: Machine) -> str:
-    """The strongest baseline comes first."""
+    """The line of one workload. Its strongest baseline comes first."""
     ratios = {name: timing.seconds / result.timing.seconds for name, timing in result.baselines.items()}
     baselines = [f"{name} {digits(ratios[name], 2)}x" for name in sorted(ratios, key=ratios.__getitem__)]
     return _ROW.format(
@@ -97,11 +97,21 @@ def _drift(now: Machine, then: Machine) -> float:
 
 def _changes(now: Machine, then: Machine) -> Iterator[str]:
     """What differed in the recorded run."""
-    facts = [
-        {"processor": m.processor, "system": m.system, "threads": m.threads, "lanes": m.lanes, **m.versions}
-        for m in (then, now)
-    ]
-    for name in facts[0] | facts[1]:
-        old, new = (known.get(name, "none") for known in facts)
+    old_facts = _facts(then)
+    new_facts = _facts(now)
+    for name in old_facts | new_facts:
+        old = old_facts.get(name, "none")
+        new = new_facts.get(name, "none")
         if old != new:
             yield f"{name}: {old} then, {new} now".encode("ascii", "backslashreplace").decode()
+
+
+def _facts(machine: Machine) -> dict[str, object]:
+    """All but the rates, by name."""
+    return {
+        "processor": machine.processor,
+        "system": machine.system,
+        "threads": machine.threads,
+        "lanes": machine.lanes,
+        **machine.versions,
+    }

@@ -25,7 +25,8 @@ _BUILT_FROM = 70  # random σ whose solutions give the modes
 _BUILT_CORNERS = 30  # random corners beside those
 _CHECKED_ON = 200  # other random σ
 _QUICK = 1.3e-3  # seconds for one σ, by the cost model: a model that is quicker is searched more thoroughly
-_STARTS = (3, 8)  # of an ascent, for slow and quick models: from the worst corners, and as many from random σ
+_STARTS = 3  # of an ascent from the worst corners. As many start from the worst random σ
+_STARTS_IF_QUICK = 8
 _CHUNK = 16  # σ in the first check of a model, which most of the bad ones fail
 
 # Losses, in units of the tolerance
@@ -34,10 +35,10 @@ _AT_WORST = 2.0  # allowed at the worst σ that the search finds, which leaves r
 _ONCE_FOUND = 1.6  # allowed from then on at a σ that it has found, so that the next search is likely to pass
 _UNSAMPLED = 10.0  # a loss above this needs modes that the samples lack, and not just more of the same
 
-# Modes with less energy than the floor, over the tolerance, are not tried. It sinks when the others fail.
+# Modes with less energy than a floor times the tolerance are not tried. A failure moves to the next floor.
 _FLOORS = (1e-4, 1e-6, 1e-8)
 _SAMPLINGS = 8  # each with the σ at which the last search found too great a loss
-CEILING = 100.0  # modes with more energy than this, over the tolerance, are always kept
+CEILING = 100.0  # modes with more energy than this times the tolerance are always kept
 _BISECTIONS = 7
 _SEARCHES = 4  # for one set of samples
 _FAR = 32  # values of σ of high contrast, at which a torn model must still be definite
@@ -92,7 +93,7 @@ def _sampled(full: Engine, sigmas: Floats, box: Box, show: Callable[[str], None]
 def _smallest(
     model: Family, judge: "_Judge", least: float, resample_above: float, show: Callable[[str], None]
 ) -> Engine | None:
-    """The smallest model of a family that the search cannot fault, or None if it needs more samples."""
+    """The smallest model of a family that passes the search, or None if it needs more samples."""
     most = CEILING * judge.tol
     for _ in range(_SEARCHES):
         show("trying fewer modes")
@@ -130,7 +131,8 @@ def fewest(
         return None
 
     best = None
-    good, bad = least, most
+    good = least
+    bad = most
     for _ in range(_BISECTIONS):
         if time.monotonic() > deadline:
             return best or if_accepted(least)
@@ -141,7 +143,7 @@ def fewest(
         else:
             good = middle
             best = found
-        if best is None and bad < 200 * least:  # there may be none: see, rather than go on
+        if best is None and bad < 200 * least:  # perhaps no cut is accepted, so try the lowest now
             best = if_accepted(least)
             if best is None:
                 return None
@@ -154,7 +156,7 @@ class _Judge:
     def __init__(self, full: Engine, tol: float, box: Box, rng: np.random.Generator) -> None:
         self.tol = tol
         self.is_quick = full.solver.seconds < _QUICK
-        self._starts = _STARTS[self.is_quick]
+        self._starts = _STARTS_IF_QUICK if self.is_quick else _STARTS
         self._box = box
         self._yardstick = Yardstick(_as_accurate_as_needed(full, tol, box))
         self._corners = box.corners(rng)
@@ -248,7 +250,7 @@ def _tearing(engine: Engine, samples: Samples, least: float, levelling: float) -
             projection.torn(rich, each_mode[:, modes.above(cut)], owners),
             projection.small_options(engine.options),
         )
-        small.run("forward", far, np.empty((_FAR, small.size)))  # raises if only rounding holds a part
+        small.run("forward", far, np.empty((_FAR, small.size)))  # raises if a part is left floating
         return small
 
     return model

@@ -26,9 +26,9 @@ _SAFETY = 0.8  # of the tolerance, for the σ that were not tried
 _NUDGE = 1e-3  # of log σ, for a difference quotient
 _ATTEMPTS = 6  # to drop directions
 _SIZES = (600, 2000)  # the basis may always reach the first size, and never passes the second
-_FEW_SOLVES = 40
+_SOLVES = 12  # between those sizes, it may have the solutions at this many σ
+_FEW_SOLVES = 40  # the most that `if_quick` allows
 _TREND = 10  # solves, from which on their number is forecast
-_SOLVES = 12  # between the two, it may hold the solutions at this many σ
 
 
 def if_quick(engine: Engine, tol: float, box: Box, show: Callable[[str], None]) -> Engine | None:
@@ -98,7 +98,8 @@ class _Candidate:
         y, energy = self.system.solve_with_energy(weights, self.bound.held)
         key = sigma.tobytes()
         if key not in self._known:
-            x, whole_energy = y, energy
+            x = y
+            whole_energy = energy
             if self.system is not self._whole:
                 x, whole_energy = self._whole.solve_with_energy(weights, self.bound.held)
             self._known[key] = _AtSigma(self.bound.loss(weights, x), whole_energy)
@@ -160,13 +161,15 @@ class _Tried:
 
         Losses only fall as the basis grows, so the σ are taken in the order of their last losses.
         """
-        worst, greatest = 0, -1.0
+        worst = 0
+        greatest = -1.0
         for count, k in enumerate(np.argsort(-self.losses, kind="stable")):
             if self.losses[k] <= greatest or (count >= _GLANCE and greatest > goal):
                 break
             self.losses[k] = model.loss(self.sigmas[k])
             if self.losses[k] > greatest:
-                worst, greatest = k, self.losses[k]
+                worst = k
+                greatest = self.losses[k]
         return self.sigmas[worst], greatest
 
     def all_meet(self, model: _Candidate, limit: float) -> bool:

@@ -56,7 +56,8 @@ class GlobalBasis:
 
     def times(self, U: Floats) -> sparse.csr_array:
         """VU, in the form in which models keep a basis."""
-        N, width = self._B.shape[0], U.shape[1]
+        N = self._B.shape[0]
+        width = U.shape[1]
         limits.require_index(float(N) * width, "the size of the basis", "use a coarser mesh or fewer loads")
         values = self._combination(self._blocks, U)
         columns = np.tile(np.arange(width, dtype=np.int32), N)

@@ -80,7 +80,8 @@ class Yardstick:
         else:
             of_exact = _scaled(exact, _norms(exact) ** -2)
             of_error = _scaled(error, 1 / _norms(error) / _norms(exact))
-            parts = losses = _norms(error) / _norms(exact)
+            parts = _norms(error) / _norms(exact)
+            losses = parts
         of_full = of_error + _scaled(of_exact, parts)
         return losses, _vjp(small, sigmas, of_error) - _vjp(self._full, sigmas, of_full)
 

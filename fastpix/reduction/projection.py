@@ -23,9 +23,8 @@ from fastpix.solvers.system import AffineMatrix, LinearSystem
 
 _NARROW = 600  # unknowns of a mode: the square of a wider one would fill a sparse term
 _MISS = 1e-9  # by which rounding may leave a constraint unmet
-_DEPENDENT = (
-    1e-10  # of a load's squared size: with less outside the span of others, it is divided as they are
-)
+# A load is a sum of others if less than this share of its squared size lies outside their span.
+_DEPENDENT = 1e-10
 
 
 def small_options(options: Options) -> Options:
@@ -147,7 +146,8 @@ def _springs(B: Matrix, C: sparse.csc_array) -> Floats | sparse.csc_array:
 
 def load_owners(data: ModelData) -> Floats:
     """(terms, probes): how much of each load and sensor lay in each term's interior, if that is known."""
-    system, inner = data.system, data.inner
+    system = data.system
+    inner = data.inner
     first_sensor = 0 if system.symmetric else system.shape[0]
     owners = np.zeros((data.count, system.probes.shape[1]))
     for probe in (inner.load, first_sensor + inner.sensor):

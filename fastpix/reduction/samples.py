@@ -37,7 +37,8 @@ def sampled(engine: Engine, sigmas: Floats, centre: Floats) -> Samples:
     """Solve for random combinations of the loads and sensors. The engine's F must be its system's own."""
     data = engine.data
     system = data.system
-    matrix, Y = system.matrix, system.probes
+    matrix = system.matrix
+    Y = system.probes
     sides = system.shape[:1] if system.symmetric else system.shape
     width = sum(min(count, _COMBINATIONS) for count in sides)
     needed = 32.0 * len(matrix.terms.dofs) * width * len(sigmas)

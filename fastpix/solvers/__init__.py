@@ -1,1 +1,1 @@
-"""PARDISO, SuperLU and the pixel tree, behind one protocol."""
+"""The pixel tree, multigrid, PARDISO and SuperLU, behind one protocol."""

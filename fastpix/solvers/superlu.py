@@ -23,8 +23,8 @@ class SuperLU:
         self.seconds = costs.LIBRARY_CALL + costs.SUPERLU_ENTRY * entries
         self.memory = 300.0 * entries
 
-    def factor(self, sigma: Numbers, threads: int = 1) -> "_Factor":
-        return _Factor(self.system, sigma)
+    def factor(self, sigma: Numbers, threads: int = 1) -> "_SuperLUFactor":
+        return _SuperLUFactor(self.system, sigma)
 
 
 def decomposed(B: sparse.csr_array) -> Any:
@@ -48,14 +48,14 @@ def decomposed(B: sparse.csr_array) -> Any:
     return lu
 
 
-class _Factor:
+class _SuperLUFactor:
     def __init__(self, system: LinearSystem, sigma: Numbers) -> None:
         self._system = system
         self._dtype = sigma.dtype
         self._lu = decomposed(system.matrix.at(sigma))
 
-    def updated(self, sigma: Numbers, changed: Sequence[int]) -> "_Factor":
-        return _Factor(self._system, sigma)
+    def updated(self, sigma: Numbers, changed: Sequence[int]) -> "_SuperLUFactor":
+        return _SuperLUFactor(self._system, sigma)
 
     def readings(self) -> Floats:
         return self._system.sense(self._fields)

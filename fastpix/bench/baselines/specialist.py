@@ -66,8 +66,8 @@ class Specialist:
 
         weights[self._pixels] = np.inf
         first, second = model.inner[self._pixels]
-        held = np.tensordot(1 / weights, model.inner, 1)
-        return F + held + first / s[:, None, None, None] + second / t[:, None, None]
+        fixed = np.tensordot(1 / weights, model.inner, 1)  # what the other pixels' interiors add
+        return F + fixed + first / s[:, None, None, None] + second / t[:, None, None]
 
 
 def _woodbury(steps: Floats, eigenvalues: Floats) -> Floats:

@@ -94,7 +94,7 @@ class Workload:
         return self._compare("scipy", functools.partial(self.by_solver, self._plain_lu))
 
     def baselines(self) -> Iterator[Side]:
-        """Those that can run here. Each has given our numbers."""
+        """The baselines that can run here. Each is checked against our numbers before it is yielded."""
         if has_expert():
             yield self.expert(self._system)
         yield self.pointwise("scipy", functools.partial(self.by_solver, self._plain_lu))
@@ -104,7 +104,7 @@ class Workload:
         return self.model if self.model_error else self.build(condense=False)
 
     def side(self) -> Side:
-        """Ours."""
+        """The side of fastpix."""
         return Side("fastpix", self.call, self.inputs(), self.evaluations)
 
     def pointwise(self, name: str, call: Callable[[np.ndarray], Any], tolerance: float | None = None) -> Side:

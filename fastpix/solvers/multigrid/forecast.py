@@ -39,7 +39,7 @@ class Forecast(NamedTuple):
 
 
 def of_multigrid(system: LinearSystem) -> Forecast:
-    """For a matrix that suits it: see `positive_share`."""
+    """The cost of multigrid on a matrix that suits it. `positive_share` tells how well one does."""
     N = system.matrix.size
     entries = len(system.matrix.pattern[1])
     loads = system.shape[0]
@@ -59,7 +59,7 @@ def of_multigrid(system: LinearSystem) -> Forecast:
 
 
 def of_direct(system: LinearSystem) -> Forecast:
-    """For nested dissection, whose separators grow as the levels of a breadth-first search do."""
+    """The cost of nested dissection, whose separators grow as the levels of a breadth-first search do."""
     N = system.matrix.size
     loads = system.shape[0]
     breadth = _breadth(system.matrix)

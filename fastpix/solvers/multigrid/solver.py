@@ -62,7 +62,7 @@ class Multigrid:
 
     @lazy
     def _direct(self) -> Solver | None:
-        """None if its factor cannot fit. A hopeless case is spared the ordering."""
+        """The direct solver, or None if its factor cannot fit. One that is far too large is not analysed."""
         if not limits.fits(forecast.of_direct(self.system).memory / 2):
             return None
         solver = self._analyse_direct()

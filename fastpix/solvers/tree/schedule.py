@@ -74,7 +74,8 @@ def analyse(
     old = np.concatenate([order, np.arange(N, total)], dtype=np.int32)
     rank = np.empty(total, np.int32)
     rank[old] = np.arange(total)
-    row, column = rank[entries.row], rank[entries.column]
+    row = rank[entries.row]
+    column = rank[entries.column]
     start, by_high = bucket(np.maximum(row, column), total)
     matrix = _Triangle(start, np.minimum(row, column)[by_high])
 
@@ -160,9 +161,18 @@ def _front_lists(matrix: _Triangle, tree: _FrontTree, N: int) -> _FrontLists:
     eliminated = np.lexsort((earliest[:N], tree.front[:N]))
     sequence = np.concatenate([eliminated, np.arange(N, total)], dtype=np.int32)
 
-    lists = _FrontLists(*np.zeros((3, tree.first[-1]), np.int32), *np.empty((2, len(matrix.low)), np.int32))
-    length, latest = np.zeros((2, len(tree.e)), np.int32)
-    _fill_fronts(matrix, tree, sequence, lists, length, latest, np.empty(total, np.int32))
+    listed = tree.first[-1]
+    lists = _FrontLists(
+        unknowns=np.zeros(listed, np.int32),
+        place=np.zeros(listed, np.int32),
+        run=np.zeros(listed, np.int32),
+        row=np.empty(len(matrix.low), np.int32),
+        column=np.empty(len(matrix.low), np.int32),
+    )
+    length = np.zeros(len(tree.e), np.int32)
+    latest = np.zeros(len(tree.e), np.int32)
+    position = np.empty(total, np.int32)
+    _fill_fronts(matrix, tree, sequence, lists, length, latest, position)
     return lists
 
 

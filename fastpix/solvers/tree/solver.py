@@ -44,12 +44,12 @@ class Tree:
         self.flops = float(self.schedule.flops().sum())
         self._seconds = self.schedule.seconds()
         self.seconds = float(self._seconds.sum())
-        self.lane_seconds = float(self.schedule.seconds(lanes=WIDTH).sum())
+        self.lane_seconds = float(self.schedule.seconds(lanes=WIDTH).sum())  # of one σ in a full vector
 
         e = self.schedule.e.astype(float)
         b = self.schedule.b.astype(float)
         self.memory = 8.0 * float(e @ (e + b + WIDTH) + 3 * (b * b).max())  # every U, and a few S
-        self.lane_memory = 8.0 * WIDTH * float(e @ (e + b))
+        self.lane_memory = 8.0 * WIDTH * float(e @ (e + b))  # every U, for a vector of σ
         self.indexable = bool((e * (e + b + 3 * WIDTH)).max() <= limits.MAX_INDEX)
 
         self._layouts: dict[Kind, FrontLayout] = {}
