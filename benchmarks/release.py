@@ -1,30 +1,43 @@
-"""A workload under an earlier release, as one more side of its race.
+"""A workload under an earlier release, in turns with today's.
 
 FASTPIX_RELEASE names a checkout of that release. It runs in a process of its own, with today's definition of
-the workload, and is idle while the other sides have their turns.
+the workload, and is idle during our turns.
 """
 
 import contextlib
 import importlib.util
 import os
 import pickle
+import statistics
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 TODAY = Path(__file__).parent.parent
+TURN = 0.08  # seconds
+PAIRS = 31  # of turns. A slow workload stops after `LONGEST` seconds, but has at least `FEWEST_PAIRS`
+FEWEST_PAIRS = 7
+LONGEST = 6
+
+
+def speed_over(workload):
+    """The release's time over ours: the median over pairs of turns, which share any slow spell."""
+    ours = workload.side()
+    with started(workload) as (theirs, samples):
+        workload.check_release(samples)
+        ratios = []
+        end = time.perf_counter() + LONGEST
+        while len(ratios) < FEWEST_PAIRS or (len(ratios) < PAIRS and time.perf_counter() < end):
+            ratios.append(theirs.ask(TURN) / ours.turn(TURN))
+    return statistics.median(ratios)
 
 
 class Release:
-    """What `timing.race` needs of a side."""
-
-    name = "release"
+    """The process of the release."""
 
     def __init__(self, process):
         self._process = process
-
-    def turn(self, seconds):
-        return self.ask(seconds)
 
     def ask(self, request):
         pickle.dump(request, self._process.stdin)

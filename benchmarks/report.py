@@ -13,20 +13,15 @@ from fastpix.bench import report
 from fastpix.bench.report import digits
 
 FIGURES = Path(__file__).parent.parent / "figures"
-TURN = 0.15  # seconds
-RELEASE = "release"  # the side that runs an earlier release
+TURN = 0.08  # seconds
+TURNS = 15
 
-# The least speed of a workload over a baseline. Over the release it is 1 unless it stands here.
+# The least speed of a workload over a baseline
 REQUIRED = {
     ("scan", "specialist"): 10,
     ("jacobian", "expert"): 14,
     ("reduced", "expert"): 25,
     ("update", "expert"): 76,
-    ("many-axes", RELEASE): 12,
-    ("many-axes-reduced", RELEASE): 4,
-    ("landscape", RELEASE): 10,
-    ("batch", RELEASE): 1.3,
-    ("certified", RELEASE): 1.3,
 }
 
 
@@ -115,9 +110,6 @@ class Results:
                 ["Workload", "Threads", "Rate", "Of the machine's"],
                 self._rates(),
             ),
-            *table(
-                "Against the release", ["Workload", "Release", "Now", "Ratio", "Spreads"], self._releases()
-            ),
             *table("Targets", ["Workload", "Baseline", "Ratio", "Required"], self._targets()),
             *table("Other figures", ["Figure", "Value", "Required"], self._figures),
         ]
@@ -145,25 +137,17 @@ class Results:
             if result.work.flops or result.work.bytes:
                 yield [result.name, str(result.work.threads), *report.rate_and_share(result, self.machine)]
 
-    def _releases(self):
-        for result in self._results:
-            if RELEASE in result.baselines:
-                theirs = result.baselines[RELEASE]
-                times = duration(theirs.seconds), duration(result.timing.seconds)
-                spreads = f"{theirs.spread:.0%}, {result.timing.spread:.0%}"
-                yield [result.name, *times, _ratio(theirs.seconds, result, 3), spreads]
-
     def _targets(self):
         for result in self._results:
             for name, theirs in result.baselines.items():
-                least = REQUIRED.get((result.name, name), 1 if name == RELEASE else None)
+                least = REQUIRED.get((result.name, name))
                 if least is not None:
                     missed = _verdict(theirs, result.timing, least)
                     yield [result.name, name, _ratio(theirs.seconds, result, 3), f"≥ {least:g}{missed}"]
 
 
 def _baselines(result):
-    return sorted((timing.seconds, name) for name, timing in result.baselines.items() if name != RELEASE)
+    return sorted((timing.seconds, name) for name, timing in result.baselines.items())
 
 
 def _verdict(theirs, ours, least):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
-from fastpix.bench.timing import Repeat, Side, Timing, race, repeat
+from fastpix.bench.timing import TURNS, Repeat, Side, Timing, race, repeat
 from fastpix.bench.workloads.base import Effort, Workload
 
 
@@ -39,12 +39,17 @@ def set_up(workload: Workload) -> float:
 
 
 def measure(
-    workload: Workload, first: float, seconds: float, peers: Sequence[Side] = (), timer: Repeat = repeat
+    workload: Workload,
+    first: float,
+    seconds: float,
+    peers: Sequence[Side] = (),
+    timer: Repeat = repeat,
+    turns: int = TURNS,
 ) -> Result:
     """Check a workload that `set_up` took `first` seconds for, and race it in turns of `seconds`."""
     difference = workload.check()
     ours = workload.side()
-    timings = race(ours, [*workload.baselines(), *peers], seconds, timer)
+    timings = race(ours, [*workload.baselines(), *peers], seconds, timer, turns)
     timing = timings.pop(ours.name)
     return Result(
         name=workload.name,

@@ -66,25 +66,27 @@ class Side:
         return statistics.median(times) / self.evaluations
 
 
-def race(ours: Side, others: Sequence[Side], seconds: float, timer: Repeat = repeat) -> dict[str, Timing]:
-    """Give each side `TURNS` turns of `seconds`, so that a slow spell of the machine hits them all.
+def race(
+    ours: Side, others: Sequence[Side], seconds: float, timer: Repeat = repeat, turns: int = TURNS
+) -> dict[str, Timing]:
+    """Give each side some turns of `seconds`, so that a slow spell of the machine hits them all.
 
     `timer` times our calls. The other sides take their turns while it prepares an input.
     """
     one_call = ours.turn(seconds / 4) * ours.evaluations
     calls = int(np.clip(seconds / one_call, 1, 2000))  # in one of our turns
-    turns: dict[str, list[float]] = {side.name: [] for side in others}
+    theirs: dict[str, list[float]] = {side.name: [] for side in others}
     prepared = itertools.count()
 
     def prepare() -> Any:
         if next(prepared) % calls == 0:
             for side in others:
-                turns[side.name].append(side.turn(seconds))
+                theirs[side.name].append(side.turn(seconds))
         return ours.draw()
 
-    times = np.reshape(timer(ours.call, prepare, TURNS * calls), (TURNS, calls))
+    times = np.reshape(timer(ours.call, prepare, turns * calls), (turns, calls))
     own = np.median(times, axis=1) / ours.evaluations
-    return {ours.name: Timing.of(own.tolist())} | {name: Timing.of(times) for name, times in turns.items()}
+    return {ours.name: Timing.of(own.tolist())} | {name: Timing.of(times) for name, times in theirs.items()}
 
 
 def draws(*shape: int, within: tuple[float, float] = (0.1, 10)) -> Callable[[], Floats]:

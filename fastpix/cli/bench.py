@@ -9,6 +9,7 @@ from fastpix.bench.export import export
 from fastpix.bench.machine import measure_machine
 from fastpix.bench.measure import measure, serial_openblas, set_up
 from fastpix.bench.workloads.base import Workload
+from fastpix.solvers.pardiso import mkl
 
 _TURN = 0.25  # seconds
 _QUICK_TURN = 0.05
@@ -19,6 +20,7 @@ def bench(
 ) -> None:
     """Print a line for each workload as it ends. Every argument is checked before the first one starts."""
     chosen = workloads.chosen(names, quick=quick)
+    _require_mkl(chosen)
     earlier = None if compare is None else records.read(compare)
     if folder is not None:
         _make_folder(folder)
@@ -49,6 +51,13 @@ def listing() -> str:
         runs = "quick" if kind.quick else "full" if kind.default else "by name"
         lines.append(f"{kind.name:<20}{runs:<9}{kind.summary}")
     return "\n".join(lines).replace("σ", "sigma").replace("–", "-").replace("`", "")
+
+
+def _require_mkl(chosen: Sequence[type[Workload]]) -> None:
+    for kind in chosen:
+        reason = mkl.missing() if kind.needs_mkl else None
+        if reason:
+            raise ImportError(f"the workload {kind.name} needs PARDISO, but {reason}")
 
 
 def _export(workload: Workload, folder: Path) -> None:

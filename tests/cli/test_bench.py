@@ -74,6 +74,13 @@ def test_without_mkl_the_other_baselines_run(capsys, monkeypatch):
     assert "scipy" in printed.splitlines()[-1] and "expert" not in printed
 
 
+def test_without_mkl_its_workloads_are_refused_before_anything_runs(capsys, monkeypatch):
+    monkeypatch.setattr(bench.mkl, "missing", lambda: "MKL is not installed")
+    printed = refusal(capsys, "single", "pardiso-update-any")
+    assert "the workload pardiso-update-any needs PARDISO, but MKL is not installed" in printed.err
+    assert not printed.out
+
+
 def test_a_wrong_result_gets_no_time_and_no_record(capsys, monkeypatch):
     monkeypatch.setattr(sampling.Single, "call", lambda self, sigma: self.model.forward(sigma) * (1 + 1e-8))
     printed = refusal(capsys, "single", "--json", "run.json")

@@ -41,6 +41,7 @@ class Workload:
     summary: ClassVar[str]  # what one evaluation is
     quick: ClassVar[bool] = True  # whether --quick has time for it
     default: ClassVar[bool] = True  # whether it runs without being named
+    needs_mkl: ClassVar[bool] = False
     evaluations: ClassVar[int] = 1  # in one call
     points: ClassVar[int] = 1  # the σ in one evaluation
     tolerance: ClassVar[float] = 1e-10  # between the results of fastpix and a baseline

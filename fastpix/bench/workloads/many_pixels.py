@@ -108,6 +108,7 @@ class PardisoUpdate(Update):
     summary = 'An update with `solver="pardiso", condense=False`: one of 200, all of the same pixel'
     quick = False
     default = False
+    needs_mkl = True
     evaluations = 200
 
     def build(self, **options: Any) -> fp.Model:

@@ -76,6 +76,7 @@ class PardisoFigure5(Figure5):
     summary = 'The workload scan with `solver="pardiso"`'
     quick = False
     default = False
+    needs_mkl = True
 
     def build(self, **options: Any) -> fp.Model:
         return super().build(**options | {"solver": "pardiso"})
