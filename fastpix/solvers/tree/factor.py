@@ -30,7 +30,7 @@ class Analysed(Protocol):
 
     def split(self, threads: int, kind: Kind) -> ThreadSplit: ...
 
-    def path(self, terms: Iterable[int]) -> list[int]: ...
+    def path(self, terms: Iterable[int]) -> Ints: ...
 
 
 class _AllBlocks(NamedTuple):
@@ -132,14 +132,15 @@ class TreeFactor:
         s_at = before.s_at.copy()
         owners = before.owners.copy()
         path = self._tree.path(changed)
-        for k in path:  # each front gets an array of its own, so that it is freed with its last user
-            u_size, s_size = self._layout.sizes[k]
+        sizes = self._layout.sizes
+        for k in path.tolist():  # each front gets an array of its own, so that it is freed with its last user
+            u_size, s_size = sizes[k]
             owners[k] = np.empty(u_size + s_size + LINE // 8)
             start = -(-dense.address_of(owners[k]) // LINE) * LINE
             u_at[k] = start
             s_at[k] = start + 8 * u_size
         factor = TreeFactor(self._tree, sigma, (0, u_at), owners, self._threads)
         vars(factor)["_all_blocks"] = _AllBlocks(u_at, s_at, owners)
-        factor._factor_fronts((0, s_at), np.array(path))
+        factor._factor_fronts((0, s_at), path)
         factor._read_sink((0, s_at))
         return factor

@@ -18,6 +18,8 @@ from fastpix.solvers.tree.layout import FrontLayout
 from fastpix.solvers.tree.schedule import IN_LANES, ONE_SIGMA, FrontCost, Schedule, analyse
 from fastpix.solvers.tree.split import ThreadSplit, split
 
+_MOST_PATHS = 4096  # of single terms that are kept, since finding one would show in the time of an update
+
 
 class TermFronts(NamedTuple):
     """What a change of a term reaches: the fronts front[start[i]:start[i + 1]], and their ancestors."""
@@ -54,6 +56,7 @@ class Tree:
 
         self._layouts: dict[Kind, FrontLayout] = {}
         self._splits: dict[tuple[int, Kind], ThreadSplit] = {}
+        self._paths: dict[tuple[int, ...], Ints] = {}
         self._idle_stacks: dict[tuple[int, Kind], list[Floats]] = {}
 
     def _analyse(self, cost: FrontCost) -> Schedule:
@@ -125,8 +128,17 @@ class Tree:
     def _parents(self) -> list[int]:
         return self.schedule.parent.tolist()
 
-    def path(self, terms: Iterable[int]) -> list[int]:
+    def path(self, terms: Iterable[int]) -> Ints:
         """The fronts that a change of these terms reaches, children first. The sink is always one."""
+        key = tuple(terms)
+        found = self._paths.get(key)
+        if found is None:
+            found = np.array(self._reached(key))
+            if len(key) == 1 and len(self._paths) < _MOST_PATHS:
+                self._paths[key] = found
+        return found
+
+    def _reached(self, terms: Iterable[int]) -> list[int]:
         links = self.links
         parent = self._parents
         reached = {len(parent) - 1}
