@@ -13,7 +13,7 @@ COMPLEX = 3.0  # the time of a complex σ over that of a real one
 LANE_BYTES_A_ROW = 1e6  # bytes: lanes need one more row to be faster for each this many in their work space
 LANE_CACHE = 9e6  # bytes: past this the lanes leave the cache, and one σ at a time is faster
 INTERPRETED = 1.9e-3  # s a factorisation: past this, threads gain more on one σ than Python's overhead costs
-INTERPRETED_UPDATE = 2.5e-4  # s a factorisation: below this, an entry point beats factors kept in Python
+INTERPRETED_UPDATE = 4e-4  # s a factorisation: below this, an entry point beats factors kept in Python
 
 # Libraries
 LAPACK_FLOP = 4e-11  # s an operation on a small dense matrix
@@ -28,7 +28,7 @@ THREADED = 4e-4  # s of work that repay other threads, and the least for one tas
 
 # Scans: the set-up of all routes but the batch
 SCAN_START = 4e-4  # s to make a dense form, however small
-SCAN_AXIS = 5e-5  # s more for each axis, and again for its link of a chain
+SCAN_AXIS = 9e-5  # s more for each axis, and again for its link of a chain
 SCAN_ENTRY = 1.3e-9  # s to write one entry of F
 RESTRICTION = 5.5e-3  # s to restrict and condense a sparse model, however small
 RESTRICTION_ENTRY = 8e-8  # s more for each of its entries
@@ -41,7 +41,7 @@ THIN_SHARE = 0.7  # of their time, which it then takes
 CHAIN_LAST_BYTES = 4e5  # of the last front: past this, lanes leave the second cache
 
 # Scans: the line and the plane, for a term of rank r
-EXPANSION = 2e-4  # s to expand around a centre, however small the form
+EXPANSION = 3e-4  # s to expand around a centre, however small the form
 EIGENPROBLEM = 1e-7  # s / r², at a small rank
 PLANE_REFLECTION = 3e-10  # s / r³ to make a vector of lines tridiagonal
 

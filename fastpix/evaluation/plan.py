@@ -11,6 +11,7 @@
 | KERNEL   | Otherwise                                                                       |
 
 On the last route and in lanes, a real system with one load has solves of its own (`solves_one_load`).
+A Jacobian that solves for many sensors takes no lanes.
 On SINGLE, a large symmetric system with many loads has products of its own (`has_many_loads`).
 Threads take separate rows if there is enough work and memory. Otherwise they share each row.
 
@@ -133,6 +134,8 @@ def solves_one_load(data: ModelData, kind: Kind, forced: Forced) -> bool:
 
 def lanes_from(call: Call, data: ModelData, tree: Tree) -> int:
     """The least number of rows that are faster in lanes. It depends on the work space of one vector."""
+    if call == "jacobian" and _solves_many_sensors(data):
+        return NEVER
     size = tree.lane_memory + 8.0 * WIDTH * data.system.shape[0] * len(data.read_table.C)
     if call not in F_ALONE:
         size += 4 * WIDTH * solution_bytes(call, data)
@@ -140,6 +143,11 @@ def lanes_from(call: Call, data: ModelData, tree: Tree) -> int:
         return NEVER
     least = 3 if WIDTH == 8 else 2
     return min(WIDTH, least + int(size / costs.LANE_BYTES_A_ROW))
+
+
+def _solves_many_sensors(data: ModelData) -> bool:
+    """Whether J is mostly solves for sensors. They fill whole vectors, so lanes only take more cache."""
+    return not data.system.symmetric and data.system.shape[1] >= _MANY_LOADS and not _by_columns(data)
 
 
 def _by_columns(data: ModelData) -> bool:

@@ -45,8 +45,8 @@ class LinkShape(NamedTuple):
         """A rough time to compute it once, in all lanes together."""
         entries = self.rows * (self.columns - self.rows / 2)
         vectors = doubles(kind) / WIDTH * (2 if kind is COMPLEX else 1)
-        work = costs.FLOP * self.flops + costs.ENTRY * entries
-        seconds = vectors * work + costs.CHAIN_STEP * (self.e + 1)
+        copying = costs.ENTRY * entries  # as slow for a double as for a vector
+        seconds = vectors * costs.FLOP * self.flops + copying + costs.CHAIN_STEP * (self.e + 1)
         return seconds * (costs.THIN_SHARE if self.is_thin(kind) else 1.0)
 
     def is_thin(self, kind: Kind) -> bool:

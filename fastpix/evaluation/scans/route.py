@@ -246,6 +246,7 @@ def _chain(engine: Engine, grid: Grid, edges: Edges) -> list[Choice]:
         seconds, _ = chain.walk_seconds(link_seconds, [lengths[g] for g in order], kind)
         seconds += grid.points * _readout_seconds(engine)
         set_up = costs.CHAIN_START + costs.SCAN_AXIS * len(order) + costs.NUMPY_ENTRY * memory / 8
+        set_up += sum(link_seconds)  # every thread begins by computing every link
         choices.append(Choice(ScanRoute.CHAIN, tuple(order), set_up, seconds, kind=kind))
     return choices
 

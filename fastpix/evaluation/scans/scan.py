@@ -16,7 +16,7 @@ from fastpix.evaluation.scans.scanner import Scanner, failed_row, restricted_dat
 from fastpix.solvers.multigrid.solver import ConvergenceError
 
 MOST_POINTS = 2**62  # so that every count of points fits in a 64-bit integer
-_WRITTEN_OUT = 2**16  # values of σ: a batch of more is made piece by piece
+_WRITTEN_OUT = 2**19  # values of σ: a batch of more is made piece by piece
 
 
 def checked_grid(engine: Engine, sigma: Any, axes: Any) -> Grid:
