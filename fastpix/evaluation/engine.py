@@ -149,17 +149,22 @@ class Engine:
         request = Request(call, count, threads, kind, products_seconds)
         return planning.choose(request, self.data, self.solver, self._forced.route)
 
-    def at(self, sigma: Numbers, threads: int) -> Evaluation:
-        """Factor at a checked, extended σ. The evaluation is refined where rounding calls for that."""
+    def at(self, sigma: Numbers, threads: int, *, plain: bool = False) -> Evaluation:
+        """Factor at a checked, extended σ. The evaluation is refined where rounding calls for that.
+
+        With `plain`, the caller has found that it does not, and σ is not screened again.
+        """
+        if plain:
+            return Evaluation(self.data, sigma, self.solver.factor(sigma, threads), threads)
         return self.rounding.evaluation(sigma, threads)
 
     def checked_at(self, value: Any) -> Evaluation:
-        """Check a caller's σ and factor there. One with nothing to refine or warn of is screened once."""
+        """`at` for a caller's σ."""
         sigma = self.data.extended(shaped(value, self.n, batch=False, real=False))
-        if self._is_plain(sigma[: self.n]):
-            return Evaluation(self.data, sigma, self.solver.factor(sigma, self.threads), self.threads)
-        self.rounding.check(sigma[: self.n])
-        return self.at(sigma, self.threads)
+        plain = self._is_plain(sigma[: self.n])
+        if not plain:
+            self.rounding.check(sigma[: self.n])
+        return self.at(sigma, self.threads, plain=plain)
 
     def updated(self, point: Evaluation, sigma: Numbers, changed: list[int]) -> Evaluation:
         """The evaluation at an extended σ that differs from the point's in some terms only. It may warn."""

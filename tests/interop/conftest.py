@@ -73,7 +73,12 @@ def calls(monkeypatch):
     for name in ("forward", "jacobian", "vjp"):
         watch(name)
     at = Engine.at
-    monkeypatch.setattr(Engine, "at", lambda *args: made.append(("at", (args[0].n,))) or at(*args))
+
+    def watched_at(engine, *args, **options):
+        made.append(("at", (engine.n,)))
+        return at(engine, *args, **options)
+
+    monkeypatch.setattr(Engine, "at", watched_at)
     return made
 
 

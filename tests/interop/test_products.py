@@ -36,7 +36,7 @@ def as_if_large(monkeypatch):
 @pytest.mark.parametrize(("rows", "room", "again"), [((), 1, 0), ((1,), 1, 0), ((), 0, 1)])
 def test_a_gradient_uses_the_factor_of_the_forward_pass(case, rows, room, again, monkeypatch):
     model, sigma, factored, at = case.model, case.sigma(*rows), [], Engine.at
-    monkeypatch.setattr(Engine, "at", lambda *args: factored.append(1) or at(*args))
+    monkeypatch.setattr(Engine, "at", lambda *args, **options: factored.append(1) or at(*args, **options))
     monkeypatch.setattr(model._engine.solver, "memory", 2.0**25)
     monkeypatch.setattr(_kept, "_SHARE", room)
     W = np.ones((*rows, *model.shape))

@@ -27,9 +27,11 @@ model = fp.diffusion(mesh, solver={solver!r})
 model.jacobian(np.ones(9))
 gc.disable()  # a cycle would hold MKL's memory, which the collector does not count
 print(growth(lambda: fp.diffusion(mesh, solver={solver!r}).jacobian(np.ones(9)), 1000))
-print(growth(lambda: model.at(np.ones(9)).value, 100_000))
+print(growth(lambda: model.at(np.ones(9)).value, 25_000))
 """
-    assert max(map(float, run_python(START + script).split())) < 8
+    models, states = map(float, run_python(START + script).split())
+    assert models < 8  # MiB
+    assert states < 2
 
 
 def test_a_long_chain_of_updates_neither_drifts_nor_grows():
