@@ -2,7 +2,7 @@
 
 Only their ratios matter, and a wrong one costs speed, never digits. `benchmarks/bench_regret.py` checks the
 choices that follow from them, and `benchmarks/refit.py` fits them. It last ran on an AMD EPYC with AVX2.
-Those benchmarks do not reach the constants under "Outside the benchmark", which are set by direct timing.
+Those benchmarks do not reach the constants under "Outside the benchmark", which are set by hand.
 """
 
 # Our kernels

@@ -152,7 +152,7 @@ class Engine:
     def at(self, sigma: Numbers, threads: int, *, plain: bool = False) -> Evaluation:
         """Factor at a checked, extended σ. The evaluation is refined where rounding calls for that.
 
-        With `plain`, the caller has found that it does not, and σ is not screened again.
+        `plain` says that σ is known to need no refinement, so it is not screened again.
         """
         if plain:
             return Evaluation(self.data, sigma, self.solver.factor(sigma, threads), threads)

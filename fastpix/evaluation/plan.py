@@ -46,6 +46,7 @@ from fastpix.solvers.tree.solver import Tree
 NEVER = 2**63 - 1  # rows
 _MANY_LOADS = 32  # columns of Λ. The kernels for many loads need four vectors
 _MANY_LOADS_WORK = 2**21  # multiply-adds of their dense product that repay the calls from Python
+_MANY_SENSORS = 32  # from here on, a Jacobian that solves for them takes no lanes
 _TASK_DOUBLES = 2**18  # of σ or of F that a task copies
 _TASKS_A_THREAD = 16  # so that a slow thread holds up little
 
@@ -147,7 +148,7 @@ def lanes_from(call: Call, data: ModelData, tree: Tree) -> int:
 
 def _solves_many_sensors(data: ModelData) -> bool:
     """Whether J is mostly solves for sensors. They fill whole vectors, so lanes only take more cache."""
-    return not data.system.symmetric and data.system.shape[1] >= _MANY_LOADS and not _by_columns(data)
+    return not data.system.symmetric and data.system.shape[1] >= _MANY_SENSORS and not _by_columns(data)
 
 
 def _by_columns(data: ModelData) -> bool:

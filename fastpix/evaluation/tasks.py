@@ -1,5 +1,6 @@
 """The rows of a batch that one thread takes at a time, and how each route computes them."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -10,6 +11,7 @@ from fastpix._base.types import Numbers
 from fastpix.affine.data import ModelData
 from fastpix.evaluation.derivatives import Evaluation
 from fastpix.evaluation.kernels.program import Call
+from fastpix.evaluation.kernels.status import worse
 from fastpix.evaluation.plan import Plan
 from fastpix.evaluation.refinement import Refined
 from fastpix.evaluation.rounding import Rounding
@@ -60,7 +62,7 @@ def side_by_side(runner: Callable[..., int], plan: Plan, *arrays: np.ndarray) ->
         statuses.append(runner(*[array[rows] if len(array) == count else array for array in arrays]))
 
     parallel.each(call, range(0, count, plan.rows), plan.workers)
-    return min(statuses) if min(statuses) < 0 else max(statuses)
+    return functools.reduce(worse.py_func, statuses)
 
 
 def _by_factors(engine: TaskEngine, task: Task) -> int | None:

@@ -37,7 +37,8 @@ def checked_grid(engine: Engine, sigma: Any, axes: Any) -> Grid:
 def _groups(axes: Mapping[Any, Any], n: int) -> list[Ints]:
     groups = []
     for key in axes:
-        if not (type(key) is int and 0 <= key < n):  # the usual keys need no other check
+        is_one_pixel = type(key) is int and 0 <= key < n
+        if not is_one_pixel:  # only other keys need the full check, which is slower
             return sigmas.groups(axes, n)
         groups.append(np.array([key], np.int32))
     return groups
